@@ -1,0 +1,45 @@
+"""Argument checks whose messages name the argument and its range."""
+
+import math
+import numbers
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    allow_inf: bool = False,
+) -> float:
+    """Return `value` as a float, or raise if it is not a number in range."""
+    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if math.isnan(result) or (math.isinf(result) and not allow_inf):
+        raise ValueError(f"{name} must be finite, not {result}.")
+    if above is not None and result <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, not {result:g}.")
+    if at_least is not None and result < at_least:
+        raise ValueError(f"{name} must be at least {at_least:g}, not {result:g}.")
+    return result
+
+
+def count(name: str, value: object, *, at_least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, not {value}.")
+    return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def choice(name: str, value: object, options: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value

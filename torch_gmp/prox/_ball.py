@@ -1,0 +1,59 @@
+"""Euclidean balls around the origin."""
+
+import torch
+from torch import Tensor
+
+from torch_gmp import _checks
+from torch_gmp.prox._setup import Euclidean, inner
+
+NEWTON_STEPS = 16  # a fixed count, so that no value is read back from the device
+
+
+def onto_ball(x: Tensor, radius: float, metric: Tensor | None = None) -> Tensor:
+    if metric is not None:
+        # The answer is x / (1 + t / metric). Newton's method on 1 / |answer| rises to the right t from below.
+        relative = (metric / metric.max()).clamp(min=torch.finfo(x.dtype).tiny ** 0.25)
+        t = x.new_zeros(())
+        for _ in range(NEWTON_STEPS):
+            shrunk = x / (1 + t / relative)
+            squared = inner(shrunk, shrunk)
+            slope = inner(shrunk, shrunk / (relative + t)) / squared
+            t = torch.where(squared > radius**2, t + (squared.sqrt() / radius - 1) / slope, t)
+        x = x / (1 + t / relative)
+    length = inner(x, x).sqrt()
+    # A length that overflows must give NaN, which is a rejected trial, and not the origin.
+    return x * ((radius / length).clamp(max=1) + 0 * length)
+
+
+class Ball(Euclidean):
+    """|x| <= radius, over the whole tensor.
+
+    >>> Ball(1.0).project(torch.tensor([3.0, 4.0]))
+    tensor([0.6000, 0.8000])
+    """
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = _checks.number("radius", radius, above=0)
+
+    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
+        return onto_ball(x, self.radius, metric)
+
+    def support(self, g: Tensor) -> Tensor:
+        return self.radius * self.norm(g)
+
+    def max_divergence(self, z: Tensor) -> float:
+        return (self.radius + float(self.norm(z))) ** 2 / 2
+
+
+class NonNegativeBall(Ball):
+    """x >= 0 and |x| <= radius: a home for bounded Lagrange multipliers."""
+
+    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
+        return super().project(x.clamp(min=0), metric)
+
+    def support(self, g: Tensor) -> Tensor:
+        return super().support(g.clamp(min=0))
+
+    def max_divergence(self, z: Tensor) -> float:
+        # The farthest point is the origin, or on the axis of z's least entry.
+        return (float(inner(z, z)) + max(0.0, self.radius * (self.radius - 2 * float(z.min())))) / 2

@@ -1,0 +1,57 @@
+"""Sets that bound each entry separately. Their projections are the same in every diagonal metric."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_gmp.prox._setup import Euclidean
+
+
+class Unconstrained(Euclidean):
+    """The whole space."""
+
+    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
+        return x
+
+
+class NonNegative(Euclidean):
+    """The orthant x >= 0."""
+
+    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
+        return x.clamp(min=0)
+
+
+class Box(Euclidean):
+    """low <= x <= high. A bound is a number or an array that broadcasts to x, and may be infinite.
+
+    >>> Box(-1.0, 1.0).project(torch.tensor([-3.0, 0.5]))
+    tensor([-1.0000,  0.5000])
+    """
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = (torch.as_tensor(bound, dtype=torch.float64).detach().clone() for bound in (low, high))
+        if not bool(((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all()):
+            raise ValueError(f"Box({low}, {high}) is empty: give bounds with low <= high and no NaN.")
+        self._bounded = bool(self.low.isfinite().all() & self.high.isfinite().all())
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        try:
+            return self.low.to(x).expand_as(x), self.high.to(x).expand_as(x)
+        except RuntimeError:
+            raise ValueError(
+                f"Box bounds of shapes {tuple(self.low.shape)} and {tuple(self.high.shape)} do not fit a point of "
+                f"shape {tuple(x.shape)}. Give numbers, or arrays that broadcast to the point."
+            ) from None
+
+    def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
+        return x.clamp(*self._bounds(x))
+
+    def support(self, g: Tensor) -> Tensor | None:
+        low, high = self._bounds(g)
+        return torch.maximum(g * low, g * high).sum() if self._bounded else None
+
+    def max_divergence(self, z: Tensor) -> float:
+        low, high = self._bounds(z)
+        return float(torch.maximum(z - low, high - z).square().sum()) / 2
