@@ -1,0 +1,99 @@
+"""The state dict's format, and the checks that a loaded one must pass before anything changes.
+
+Everything that belongs to no single parameter lives in the parameter groups, because
+torch.distributed.checkpoint keeps nothing but "state", keyed by parameter, and "param_groups".
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import Tensor
+
+from torch_gmp import _options
+from torch_gmp._leaf import State, is_low_precision, state_dtype, state_shape
+from torch_gmp._options import Group
+from torch_gmp._sharding import is_dtensor
+from torch_gmp.prox import _codec
+
+FORMAT_VERSION = 1
+
+
+def copied(state: State) -> State:
+    # Live buffers are views of one large tensor, which plain pickling would store again for each view.
+    return {key: value.clone() if isinstance(value, Tensor) else value for key, value in state.items()}
+
+
+def export(packed: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "state": {key: copied(state) for key, state in packed["state"].items() if state},
+        "param_groups": [group | {"prox": _codec.encode(group["prox"])} for group in packed["param_groups"]],
+    }
+
+
+def _refuse(reason: str) -> ValueError:
+    return ValueError(f"Cannot load this checkpoint: {reason} The optimizer is unchanged.")
+
+
+def _restored_group(saved: Group, live: Group, required: Iterable[str]) -> Group:
+    kind, version = saved.get("optimizer"), saved.get("format_version")
+    if kind != live["optimizer"]:
+        raise _refuse(
+            f"it was saved by {kind or 'another optimizer'}, not {live['optimizer']}. "
+            "To change optimizers, load the model's weights alone."
+        )
+    if version != FORMAT_VERSION:
+        raise _refuse(f"its format version is {version}, and this release reads {FORMAT_VERSION}. Upgrade torch_gmp.")
+    if missing := [key for key in ("params", *required) if key not in saved]:
+        raise _refuse(f"a group lacks {', '.join(missing)}. Load the whole of what state_dict() returned.")
+    if len(saved["params"]) != len(live["params"]):
+        raise _refuse(
+            f"a group has {len(saved['params'])} parameters there and {len(live['params'])} here. "
+            "Build the optimizer over the same parameters."
+        )
+    group = saved | {"prox": _codec.decode(saved["prox"], live["prox"])}
+    _options.checked(group)
+    for param in live["params"]:
+        _options.require_fit(param, group["prox"])
+    return group
+
+
+def _restored_state(saved: State, param: Tensor, required: Iterable[str]) -> State:
+    if missing := [key for key in required if key not in saved]:
+        raise _refuse(f"a parameter's state lacks {', '.join(missing)}. Load the whole of what state_dict() returned.")
+    state = {}
+    for key, value in saved.items():
+        if isinstance(value, Tensor):
+            if tuple(value.shape) != state_shape(param):
+                raise _refuse(
+                    f"it holds {key} of shape {tuple(value.shape)} for a parameter of shape {tuple(param.shape)}. "
+                    "Build the same model, with its parameters in the same order."
+                )
+            if is_dtensor(value) != is_dtensor(param):
+                raise _refuse("it is sharded differently. Load with torch.distributed.checkpoint's set_state_dict.")
+            value = value.detach().to(param.device, state_dtype(param), copy=True)
+        if key != "master" or is_low_precision(param):
+            state[key] = value
+    return state
+
+
+def restore(
+    saved: dict[str, Any],
+    live_groups: list[Group],
+    group_keys: Iterable[str],
+    state_keys: Callable[[Group], Iterable[str]],
+) -> tuple[list[Group], dict[Tensor, State]]:
+    """Check `saved` against the live groups, and return the groups and the states to install."""
+    if not {"state", "param_groups"} <= saved.keys():
+        raise _refuse(f"its keys are {list(saved)[:5]}. Pass the part that optimizer.state_dict() returned.")
+    if len(saved["param_groups"]) != len(live_groups):
+        raise _refuse(
+            f"it has {len(saved['param_groups'])} parameter groups and this optimizer has {len(live_groups)}. "
+            "Build the optimizer with the same groups."
+        )
+    groups, states = [], {}
+    for saved_group, live in zip(saved["param_groups"], live_groups, strict=True):
+        groups.append(group := _restored_group(saved_group, live, group_keys))
+        for key, param in zip(group["params"], live["params"], strict=True):
+            if state := saved["state"].get(key):
+                states[param] = _restored_state(state, param, state_keys(group))
+    return groups, states

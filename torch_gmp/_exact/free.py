@@ -1,0 +1,113 @@
+"""Unconstrained parameters' share of an iteration, without temporaries.
+
+With s = lr / M, w - z = -s g(z) and w - z_next = s (g(w) - g(z)), so test (13) needs only three inner products.
+"""
+
+import torch
+from torch import Tensor
+
+from torch_gmp._leaf import Leaf
+from torch_gmp._options import Group
+from torch_gmp._sharding import Mailbox
+
+
+class FreePart:
+    """Tensors of one group, dtype, device and sharding. One large tensor is used where it lies; others are gathered.
+
+    Gradients keep the sign that the loss gives them, and a max player's step is negative instead.
+    """
+
+    exact = True
+
+    def __init__(self, leaves: list[Leaf], group: Group, in_place: bool) -> None:
+        self.leaves, self.group, self._in_place = leaves, group, in_place
+        self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
+        self._sizes = [leaf.local_size for leaf in leaves]
+        self._z = torch.zeros(sum(self._sizes), dtype=leaves[0].dtype, device=leaves[0].stored().device)
+        self._at_z = torch.zeros_like(self._z)
+        self._z_views, self._at_z_views = self._views(self._z), self._views(self._at_z)
+        self._work = self._z[:0] if in_place else torch.zeros_like(self._z)
+        self._work_views = [] if in_place else self._views(self._work)
+        self._moved = False
+        self._average = torch.zeros_like(self._z) if group["average"] else None
+        if self._average is not None:
+            for leaf, view in zip(leaves, self._views(self._average), strict=True):
+                leaf.keep("average", view)
+
+    def _views(self, flat: Tensor) -> list[Tensor]:
+        return [leaf.shaped(part) for leaf, part in zip(self.leaves, flat.split_with_sizes(self._sizes), strict=True)]
+
+    def _step(self, M: float) -> float:
+        return (-1 if self.group["maximize"] else 1) * float(self.group["lr"]) / M
+
+    def _gather(self, flat: Tensor, views: list[Tensor]) -> Tensor:
+        """The gradients with weight decay. A tensor with no gradient gets zeros, and does not decay."""
+        grads = [leaf.grad() for leaf in self.leaves]
+        weights, present = self._weights, [grad for grad in grads if grad is not None]
+        if len(present) < len(grads):
+            flat.zero_()
+            views, weights = (
+                [x for x, grad in zip(xs, grads, strict=True) if grad is not None] for xs in (views, weights)
+            )
+        if present:
+            torch._foreach_copy_(views, present)
+            if decay := self.group["weight_decay"]:
+                torch._foreach_add_(views, weights, alpha=-decay if self.group["maximize"] else decay)
+        return flat
+
+    def _gradient_at_w(self) -> Tensor:
+        if self._in_place:
+            (leaf,), grad = self.leaves, self.leaves[0].grad()
+            if grad is not None and grad.dtype == leaf.dtype and not self.group["weight_decay"]:
+                return leaf.flat(grad)
+            if not self._work_views:
+                self._work = torch.zeros_like(self._z)
+                self._work_views = self._views(self._work)
+        return self._gather(self._work, self._work_views)
+
+    def _publish(self) -> None:
+        for leaf in self._low_precision:
+            leaf.publish()
+
+    def _move(self, grad: Tensor, M: float) -> None:
+        target = self.leaves[0].flat(self._weights[0].detach()) if self._in_place else self._work
+        torch.add(self._z, grad, alpha=-self._step(M), out=target)
+        if not self._in_place:
+            torch._foreach_copy_(self._weights, self._work_views)
+        self._publish()
+
+    def prepare(self) -> None:
+        for leaf in self._low_precision:
+            leaf.adopt_edits()
+        self._weights = [leaf.weights() for leaf in self.leaves]
+
+    def restore(self) -> None:
+        if self._moved:
+            torch._foreach_copy_(self._weights, self._z_views)
+            self._publish()
+            self._moved = False
+
+    def extrapolate(self, M: float, accuracy: float) -> None:
+        if not self._moved:  # z and g(z) are kept only now, so that they are still in cache for the move
+            torch._foreach_copy_(self._z_views, self._weights)
+            self._gather(self._at_z, self._at_z_views)
+            self._square_at_z, self._moved = torch.dot(self._at_z, self._at_z), True
+        self._move(self._at_z, M)
+
+    def measure(self, M: float) -> list[Tensor]:
+        self._at_w = self._gradient_at_w()
+        return [self._square_at_z, torch.dot(self._at_z, self._at_w), torch.dot(self._at_w, self._at_w)]
+
+    def combine(self, M: float, measured: list[float]) -> tuple[float, float, float]:
+        at_z, cross, at_w = measured
+        step, change = abs(self._step(M)), at_z - 2 * cross + at_w
+        return step * change, step * step * (at_z + change), at_w
+
+    def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
+        if self._average is not None and self._in_place:
+            self._average.lerp_(self.leaves[0].flat(self._weights[0].detach()), share)
+        elif self._average is not None:
+            self._average.lerp_(self._z, share).sub_(self._at_z, alpha=share * self._step(M))
+        self._move(self._at_w, M)
+        self._moved = False
+        del self._at_w  # it may be the model's gradient, which zero_grad must be able to free

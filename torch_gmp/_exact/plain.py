@@ -1,0 +1,75 @@
+"""One parameter's share of an iteration in any prox setup, as the paper writes it."""
+
+import torch
+from torch import Tensor
+
+from torch_gmp import _evidence
+from torch_gmp._algorithm1 import TensorIterate
+from torch_gmp._leaf import Leaf
+from torch_gmp._options import Group
+from torch_gmp._sharding import Mailbox, is_dtensor
+from torch_gmp.prox import Setup
+
+
+class PlainPart:
+    """The group's lr scales the step: the prox-mapping uses M / lr, while test (13) uses M."""
+
+    def __init__(self, leaf: Leaf, group: Group) -> None:
+        self.leaves, self.group, self._leaf = [leaf], group, leaf
+        self._setup: Setup = group["prox"]
+        self._found, self.exact = leaf.zeros(), self._setup.exact
+        if group["average"]:
+            leaf.keep("average", leaf.zeros())
+            # A gradient taken at rounded weights proves nothing about the average.
+            if not (leaf.low_precision or is_dtensor(leaf.param)) and self._setup.support(self._found) is not None:
+                leaf.keep("mean_gradient", leaf.zeros())
+                leaf.state.setdefault("covariance", 0.0)
+
+    def _operator(self, point: Tensor) -> Tensor:
+        grad = self._leaf.grad()
+        if grad is None:
+            return torch.zeros_like(point)
+        return (-1 if self.group["maximize"] else 1) * grad.to(point.dtype) + self.group["weight_decay"] * point
+
+    def prepare(self) -> None:
+        self._leaf.adopt_edits()
+        self._z = self._found.copy_(self._leaf.weights())
+        self._moved = False
+        if not self._leaf.state["step"]:
+            self._z = self._setup.project(self._z)
+            self._leaf.assign(self._z)
+
+    def restore(self) -> None:
+        self._leaf.assign(self._found)
+
+    def extrapolate(self, M: float, accuracy: float) -> None:
+        if not self._moved:
+            self._points = TensorIterate(self._setup, self._z, self._operator(self._z), self._operator, accuracy)
+            self._moved = True
+        if self.group["lr"]:
+            self._points.extrapolate(M / float(self.group["lr"]))
+            self._leaf.assign(self._points.w)
+
+    def measure(self, M: float) -> list[Tensor]:
+        self._points.evaluate()
+        terms = self._points.terms(M / float(self.group["lr"])) if self.group["lr"] else self._z.new_zeros(2)
+        return [*terms, self._points.g_w.square().sum()]
+
+    def combine(self, M: float, measured: list[float]) -> tuple[float, float, float]:
+        lhs, squares, grad_square = measured
+        return lhs, squares, grad_square
+
+    def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
+        leaf, points = self._leaf, self._points
+
+        def receive(read: list[float]) -> None:
+            leaf.state["covariance"] = _evidence.next_covariance(leaf.state["covariance"], read[0], share)
+
+        if "mean_gradient" in leaf.state:
+            term = _evidence.accumulate(
+                leaf.buffer("average"), leaf.buffer("mean_gradient"), points.w, points.g_w, share
+            )
+            mailbox.post(term.view(1), (), receive)
+        elif self.group["average"]:
+            leaf.buffer("average").lerp_(points.w, share)
+        leaf.assign(points.z_next)

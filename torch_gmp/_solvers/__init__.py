@@ -1,0 +1,1 @@
+"""Solvers for monotone problems, all built on Algorithm 1."""

@@ -1,0 +1,104 @@
+"""Presenting parameters to the kernels as flat stretches that fit in the processor's cache."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_gmp._leaf import Leaf
+from torch_gmp._stochastic.kernels import Radius, Stretch
+
+ROW = 32  # each tensor starts on a row of this many entries, so a radius for each row is one for each tensor
+
+Piece = tuple[Tensor, Tensor, Stretch, Radius]  # weights, gradient, state, radius
+StretchAt = Callable[[int, tuple[int, ...]], Stretch]
+
+
+def padded(size: int) -> int:
+    return -(-size // ROW) * ROW
+
+
+class Slab:
+    """One large tensor, changed where it lies, a chunk at a time."""
+
+    def __init__(self, leaf: Leaf, start: int, stretch_at: StretchAt, grad_buffer: Tensor, chunk: int) -> None:
+        self.leaves, self._grad_buffer = [leaf], grad_buffer
+        offsets = range(0, leaf.local_size, chunk)
+        self._sizes = [min(chunk, leaf.local_size - offset) for offset in offsets]
+        self._stretches = [stretch_at(start + at, (size,)) for at, size in zip(offsets, self._sizes, strict=True)]
+
+    def _chunks(self, tensor: Tensor) -> list[Tensor]:
+        return list(self.leaves[0].flat(tensor.detach()).split_with_sizes(self._sizes))
+
+    def _precise(self, grad: Tensor) -> Tensor:
+        return grad if grad.dtype == self._grad_buffer.dtype else self._grad_buffer[: len(grad)].copy_(grad)
+
+    def grad_squares(self, grads: list[Tensor]) -> list[Tensor]:
+        whole = grads[0].dtype == self._grad_buffer.dtype
+        parts = [self.leaves[0].flat(grads[0])] if whole else map(self._precise, self._chunks(grads[0]))
+        return [torch.dot(part, part) for part in parts]
+
+    def pieces(self, grads: list[Tensor], decay: float) -> Iterator[Piece]:
+        (leaf,) = self.leaves
+        for weights, grad, at in zip(
+            self._chunks(leaf.weights()), self._chunks(grads[0]), self._stretches, strict=True
+        ):
+            grad = self._precise(grad)
+            if decay:
+                grad = torch.add(grad, weights, alpha=decay, out=self._grad_buffer[: len(grad)])
+            yield weights, grad, at, leaf.state["radius"]
+
+
+class Bundle:
+    """Neighbouring small tensors, gathered into one matrix, so that each operation is paid for once."""
+
+    def __init__(
+        self,
+        leaves: list[Leaf],
+        start: int,
+        stretch_at: StretchAt,
+        weights: Tensor,
+        grad: Tensor | None,
+        shared: Tensor,
+    ) -> None:
+        """`grad` is a buffer of this bundle's own, if any; else gradients are gathered anew into `shared`."""
+        self.leaves, self._keeps_grad = leaves, grad is not None
+        sizes = [padded(leaf.local_size) for leaf in leaves]
+        total = sum(sizes)
+        self._has_gaps = total > sum(leaf.local_size for leaf in leaves)
+        self._stretch = stretch_at(start, (total // ROW, ROW))
+        self._flat_grad = (shared if grad is None else grad)[:total].zero_()
+        self._weights, self._grad = weights[:total].view(-1, ROW), self._flat_grad.view(-1, ROW)
+        self._weight_views, self._grad_views = (
+            [leaf.shaped(part) for leaf, part in zip(leaves, flat[:total].split_with_sizes(sizes), strict=True)]
+            for flat in (weights, self._flat_grad)
+        )
+        owners = torch.arange(len(leaves)).repeat_interleave(torch.tensor(sizes) // ROW)
+        self._owners = owners.to(weights.device)
+        self._radii: list[float] = []
+        self._column = weights.new_empty(len(owners), 1)
+
+    def _gather_grads(self, grads: list[Tensor]) -> None:
+        if self._has_gaps and not self._keeps_grad:
+            self._grad.zero_()
+        torch._foreach_copy_(self._grad_views, grads)
+
+    def grad_squares(self, grads: list[Tensor]) -> list[Tensor]:
+        self._gather_grads(grads)
+        return [torch.dot(self._flat_grad, self._flat_grad)]
+
+    def pieces(self, grads: list[Tensor], decay: float) -> Iterator[Piece]:
+        radii = [leaf.state["radius"] for leaf in self.leaves]
+        if radii != self._radii:
+            self._radii = radii
+            torch.index_select(self._column.new_tensor(radii), 0, self._owners, out=self._column.view(-1))
+        if not self._keeps_grad:
+            self._gather_grads(grads)
+        if self._has_gaps:
+            self._weights.zero_()
+        weights = [leaf.weights() for leaf in self.leaves]
+        torch._foreach_copy_(self._weight_views, weights)
+        if decay:
+            self._grad.add_(self._weights, alpha=decay)
+        yield self._weights, self._grad, self._stretch, self._column
+        torch._foreach_copy_(weights, self._weight_views)

@@ -1,0 +1,115 @@
+"""The rule on many unconstrained tensors at once, with their state in flat buffers."""
+
+import math
+from collections.abc import Iterator
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torch_gmp._leaf import SMALL, Leaf
+from torch_gmp._stochastic import fused as fused_kernels
+from torch_gmp._stochastic import kernels
+from torch_gmp._stochastic.blocks import Bundle, Piece, Slab, padded
+from torch_gmp._stochastic.rule import Step
+
+CPU_CHUNK = 1 << 17  # keeps a chunk's buffers in cache between operations
+DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache miss
+
+
+class PackedUnit:
+    """Tensors of one group that share a device, a dtype and a sharding."""
+
+    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], fused: bool) -> None:
+        self.leaves, self.spread, self.sizes = leaves, leaves[0].spread, [leaf.size for leaf in leaves]
+        self.active: list[Leaf] = []
+        self._advance = fused_kernels.advance if fused else kernels.advance
+        self._keep_grads = fused  # it saves gathering them twice, and costs a buffer
+        *self._starts, total = accumulate((padded(leaf.local_size) for leaf in leaves), initial=0)
+        device = leaves[0].stored().device
+        self._flat = {name: torch.zeros(total, dtype=leaves[0].dtype, device=device) for name in {*names, "stride"}}
+        for name in names:
+            for leaf, start in zip(leaves, self._starts, strict=True):
+                leaf.keep(name, leaf.shaped(self._flat[name][start : start + leaf.local_size]))
+        self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
+        self._chunk = min(total, CPU_CHUNK if device.type == "cpu" and not fused else DEVICE_CHUNK)
+        gathered = (padded(leaf.local_size) for leaf, large in zip(leaves, self._is_large, strict=True) if not large)
+        room = max(self._chunk, *gathered, 0)
+        # Pages that no step touches, such as the work buffers of the fused path, are never made resident.
+        self._work, self._spare, self._weights, self._grad = (self._flat["stride"].new_empty(room) for _ in range(4))
+        self._pattern: list[int | None] = []
+        self._blocks: list[tuple[Slab | Bundle, slice]] = []
+
+    def _stretch_at(self, start: int, shape: tuple[int, ...]) -> kernels.Stretch:
+        size = math.prod(shape)
+        # Detached, the views are separate tensors to torch.compile, not parts of one base.
+        state = {name: flat[start : start + size].view(shape).detach() for name, flat in self._flat.items()}
+        work, spare = self._work[:size].view(shape), self._spare[:size].view(shape)
+        return kernels.Stretch(
+            state["momentum"], state["second_moment"], state["stride"], state.get("average"), work, spare
+        )
+
+    def _runs(self) -> Iterator[slice]:
+        """Neighbours that can be stepped as one. They depend on the state alone, so a resumed run rounds alike."""
+        first = 0
+        for index in range(1, len(self.leaves) + 1):
+            if (
+                index == len(self.leaves)
+                or self._is_large[index]
+                or self._is_large[first]
+                or self._pattern[index] != self._pattern[first]
+                or self._starts[index] + padded(self.leaves[index].local_size) - self._starts[first] > self._chunk
+            ):
+                if self._pattern[first] is not None and any(leaf.local_size for leaf in self.leaves[first:index]):
+                    yield slice(first, index)
+                first = index
+
+    def _block(self, run: slice) -> Slab | Bundle:
+        leaves, start = self.leaves[run], self._starts[run.start]
+        if self._is_large[run.start]:
+            return Slab(leaves[0], start, self._stretch_at, self._grad, self._chunk)
+        own = self._grad.new_empty(sum(padded(leaf.local_size) for leaf in leaves)) if self._keep_grads else None
+        return Bundle(leaves, start, self._stretch_at, self._weights, own, self._grad)
+
+    def _grads(self, run: slice) -> list[Tensor]:
+        return [grad for leaf in self.leaves[run] if (grad := leaf.grad()) is not None]
+
+    def grad_square(self) -> Tensor | None:
+        """Note which tensors have a gradient, and return the square of its length."""
+        counts = [None if leaf.param.grad is None else leaf.state["step"] for leaf in self.leaves]
+        origin = next((count for count in counts if count is not None), 0)
+        pattern = [None if count is None else count - origin for count in counts]
+        if pattern != self._pattern:
+            self._pattern = pattern
+            self._blocks = [(self._block(run), run) for run in self._runs()]
+            self.active = [leaf for leaf, count in zip(self.leaves, counts, strict=True) if count is not None]
+        if not self.active:
+            return None
+        squares = [square for block, run in self._blocks for square in block.grad_squares(self._grads(run))]
+        return torch.stack(squares).sum() if squares else self._work.new_zeros(())
+
+    def weight_squares(self) -> Tensor:
+        flats = (leaf.flat(leaf.weights()) for leaf in self.leaves)
+        return torch.stack([torch.dot(flat, flat) for flat in flats])
+
+    def _pieces(self, step: Step) -> Iterator[tuple[Piece, int]]:
+        for block, run in self._blocks:
+            k = block.leaves[0].state["step"] + 1
+            for piece in block.pieces(self._grads(run), step.sign * step.weight_decay):
+                yield piece, k
+
+    def look_ahead(self, step: Step) -> None:
+        if len(self.active) < len(self.leaves):
+            self._flat["stride"].zero_()  # a tensor may have a gradient at w alone
+        for piece, k in self._pieces(step):
+            kernels.look_ahead(*piece, step, k)
+
+    def advance(self, step: Step) -> Tensor | None:
+        terms = []
+        for (weights, grad, at, radius), k in self._pieces(step):
+            if step.fresh:
+                at = kernels.take_in_first_gradient(weights, at, radius, step, k)
+            terms.append(self._advance(weights, grad, at, radius, step, k))
+        if not step.tested:
+            return None
+        return torch.stack([self._work.new_zeros(3), *(term for term in terms if term is not None)]).sum(0)

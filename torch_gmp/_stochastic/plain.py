@@ -1,0 +1,119 @@
+"""The rule on one tensor in any prox setup, written for reading. The fast paths are tested equal to it."""
+
+import torch
+from torch import Tensor
+
+from torch_gmp._leaf import Leaf
+from torch_gmp._stochastic import rule
+from torch_gmp._stochastic.rule import Step
+from torch_gmp.prox import Euclidean, Product, Setup
+from torch_gmp.prox._setup import inner
+
+
+def moments(momentum: Tensor, second_moment: Tensor, grad: Tensor, fall: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+    second_moment = fall * second_moment
+    rise = (grad * grad + rule.METRIC_FLOOR - second_moment).clamp(min=0)
+    return rule.MOMENTUM * momentum + (1 - rule.MOMENTUM) * grad, second_moment + (1 - rule.METRIC_MEMORY) * rise
+
+
+def _project(setup: Setup, x: Tensor, metric: Tensor) -> Tensor:
+    if isinstance(setup, Product):
+        blocks = zip(setup.setups, setup.split(x), setup.split(metric), strict=True)
+        return torch.cat([_project(*block).reshape(-1) for block in blocks])
+    assert isinstance(setup, Euclidean)
+    return setup.project(x, metric)
+
+
+def _is_euclidean(setup: Setup) -> bool:
+    return all(map(_is_euclidean, setup.setups)) if isinstance(setup, Product) else isinstance(setup, Euclidean)
+
+
+class PlainUnit:
+    """Euclidean setups step in the diagonal metric H. Others keep their own geometry, with one H for the tensor."""
+
+    def __init__(self, leaf: Leaf, setup: Setup, names: tuple[str, ...]) -> None:
+        self.leaves, self.spread = [leaf], leaf.spread
+        self._leaf, self._setup, self._diagonal = leaf, setup, _is_euclidean(setup)
+        self.sizes = [leaf.size if self._diagonal else 1]
+        self.active: list[Leaf] = []
+        for name in names:
+            leaf.keep(name, leaf.zeros())
+        self._at_z: Tensor | None = None
+
+    def grad_square(self) -> Tensor | None:
+        grad = self._leaf.grad()
+        self.active = [] if grad is None else self.leaves
+        return None if grad is None else grad.to(self._leaf.dtype).square().sum()
+
+    def weight_squares(self) -> Tensor:
+        weights = self._leaf.weights()
+        if self._leaf.state["step"] == 0:
+            weights = self._setup.project(weights)
+        if self._diagonal:
+            return weights.square().sum().view(1)
+        if self._leaf.state["step"] == 0 and self._setup.support(weights) is not None:
+            return weights.new_full((1,), 2 * self._setup.max_divergence(weights))
+        return self._setup.norm(weights).square().view(1)
+
+    def _gradient(self, step: Step) -> Tensor:
+        grad = self._leaf.grad()
+        assert grad is not None
+        return grad.to(self._leaf.dtype) + step.sign * step.weight_decay * self._leaf.weights()
+
+    def _push_and_metric(self, momentum: Tensor, second_moment: Tensor, step: Step, n: int) -> tuple[Tensor, Tensor]:
+        metric = second_moment.sqrt() / (rule.metric_bias(n) * self._leaf.state["radius"])
+        push = step.sign * step.rate * momentum / rule.momentum_bias(n)
+        return push, metric if self._diagonal else self._setup.dual_norm(metric)
+
+    def _prox(self, z: Tensor, push: Tensor, metric: Tensor) -> Tensor:
+        """argmin <push, x> + V[z](x), with V scaled by `metric`."""
+        if self._diagonal:
+            return _project(self._setup, z - push / metric, metric)
+        return self._setup.step(self._setup.project(z), push / metric, 1.0)
+
+    def _after_first_gradient(self, step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """In a fresh step: both moments, the push and the metric, with the gradient at z taken in."""
+        leaf = self._leaf
+        assert self._at_z is not None
+        both = moments(leaf.buffer("momentum"), leaf.buffer("second_moment"), self._at_z)
+        return *both, *self._push_and_metric(*both, step, step.gradients(leaf.state["step"]) + 1)
+
+    def look_ahead(self, step: Step) -> None:
+        self._at_z = self._gradient(step).nan_to_num(0, 0, 0) if self.active else self._leaf.zeros()
+        if self.active and self._leaf.state["step"]:
+            *_, push, metric = self._after_first_gradient(step)
+            self._leaf.weights().copy_(self._prox(self._leaf.weights(), rule.LEAD * push, metric))
+
+    def advance(self, step: Step) -> Tensor | None:
+        leaf, k = self._leaf, self._leaf.state["step"] + 1
+        if step.fresh:
+            z = leaf.weights()
+            old_momentum, old_second_moment, push, metric = self._after_first_gradient(step)
+            old_stride, w = self._prox(z, push, metric) - z, self._prox(z, rule.LEAD * push, metric)
+        else:
+            old_momentum, old_second_moment, old_stride = map(leaf.buffer, ("momentum", "second_moment", "stride"))
+            z = leaf.weights() - step.lead * old_stride  # from the weights, which the user may have changed
+        grad, n = self._gradient(step), step.gradients(k)
+        momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.fall)
+        push, metric = self._push_and_metric(momentum, second_moment, step, n)
+        z_next = self._prox(z, push, metric)
+        w_next = z_next if step.fresh else self._prox(z_next, step.lead * push, metric)
+
+        terms = None
+        if step.tested:
+            miss = old_stride - (z_next - z)
+            lhs = step.sign * inner(grad - old_momentum / rule.momentum_bias(n - 1), miss)
+            if self._diagonal:
+                squares = inner(metric, old_stride.square() + miss.square())
+            else:
+                squares = metric * (self._setup.norm(old_stride).square() + self._setup.norm(miss).square())
+            terms = torch.stack([lhs, squares, metric.sum() * leaf.state["radius"] ** 2])
+
+        leaf.buffer("momentum").copy_(momentum)
+        leaf.buffer("second_moment").copy_(second_moment)
+        if not step.fresh:
+            leaf.buffer("stride").copy_((w_next - z_next) / step.lead)
+        leaf.weights().copy_(w_next)
+        if "average" in leaf.state:
+            leaf.buffer("average").lerp_(w if step.fresh else w_next, rule.average_share(k))
+        return terms

@@ -1,0 +1,129 @@
+"""One parameter group's side of the minibatch rule: its M, and its tensors' radii."""
+
+import math
+from collections import defaultdict
+from functools import partial
+from operator import attrgetter
+
+import torch
+
+from torch_gmp._leaf import Leaf
+from torch_gmp._options import Group
+from torch_gmp._sharding import Mailbox
+from torch_gmp._stochastic import rule
+from torch_gmp._stochastic.packed import PackedUnit
+from torch_gmp._stochastic.plain import PlainUnit
+
+Unit = PackedUnit | PlainUnit
+
+
+def buffer_names(group: Group) -> tuple[str, ...]:
+    optional = {"stride": group["extrapolation"] == "past", "average": group["average"]}
+    return ("momentum", "second_moment", *(name for name, kept in optional.items() if kept))
+
+
+class Player:
+    """A test's sums stay on the device until the next step's one read, or a checkpoint's.
+
+    Their outcome waits in "next_M" and "next_radius", so that when they are read makes no difference.
+    """
+
+    def __init__(self, group: Group, leaves: list[Leaf], mailbox: Mailbox) -> None:
+        self.group, self.leaves, self._mailbox = group, leaves, mailbox
+        self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
+        self._fresh = group["extrapolation"] == "fresh"
+        self._units: list[Unit] = []
+        alike = defaultdict(list)
+        for leaf in leaves:
+            leaf.state.update({"step": 0, "radius": 0.0, "next_radius": 0.0} | leaf.state)
+            if leaf.low_precision:
+                leaf.keep("master", leaf.zeros())
+            if group["prox"] is None or not leaf.size:
+                alike[leaf.param.device, leaf.dtype, leaf.spread].append(leaf)
+            else:
+                self._units.append(PlainUnit(leaf, group["prox"], buffer_names(group)))
+        for members in alike.values():
+            self._units.append(PackedUnit(members, buffer_names(group), group["fused"]))
+        self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
+        self._rms: dict[Leaf, float] = {}
+        self._grad_squares: list[float] = []
+
+    @property
+    def active(self) -> list[Leaf]:
+        return [leaf for unit in self._units for leaf in unit.active]
+
+    def adopt_edits(self) -> None:
+        for leaf in self._low_precision:
+            leaf.adopt_edits()
+
+    def save_z(self) -> None:
+        for leaf, z in zip(self.leaves, self._z, strict=True):
+            z.copy_(leaf.weights())
+
+    def return_to_z(self) -> None:
+        for leaf, z in zip(self.leaves, self._z, strict=True):
+            leaf.assign(z)
+
+    def probe(self) -> list[float]:
+        """Post what must be known before anything changes: the gradient's length, and new tensors' scales.
+
+        The list that is returned receives the squares of the gradient's parts when the mailbox delivers.
+        """
+        self._grad_squares = []
+        for unit in self._units:
+            if (square := unit.grad_square()) is not None:
+                self._mailbox.post(square.view(1), unit.spread, self._grad_squares.extend)
+        if not all(leaf.state["step"] for leaf in self.active):
+            for unit in self._units:
+                self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
+        return self._grad_squares
+
+    def _receive_rms(self, unit: Unit, squares: list[float]) -> None:
+        for leaf, square, size in zip(unit.leaves, squares, unit.sizes, strict=True):
+            self._rms[leaf] = math.sqrt(square / max(size, 1))
+
+    def _receive_test(self, unit: Unit, totals: list[list[float]], expected: int, read: list[float]) -> None:
+        self._receive_rms(unit, read[3:])
+        for leaf in unit.leaves:
+            if leaf.state["step"]:
+                leaf.state["next_radius"] = rule.next_radius(leaf.state["radius"], self._rms[leaf])
+        totals.append(read[:3])
+        if len(totals) == expected:
+            self.group["next_M"] = rule.next_M(self.group["M"], *map(sum, zip(*totals, strict=True)))
+
+    def _step(self, tested: bool) -> rule.Step:
+        group = self.group
+        sign = -1.0 if group["maximize"] else 1.0
+        return rule.Step(float(group["lr"]) / group["M"], sign, group["weight_decay"], self._fresh, tested)
+
+    def look_ahead(self) -> None:
+        for unit in self._units:
+            unit.look_ahead(self._step(tested=False))
+        for leaf in self._low_precision:
+            leaf.publish()
+
+    def advance(self) -> None:
+        group, active = self.group, self.active
+        group["grad_norm"] = math.sqrt(sum(self._grad_squares))
+        if not active:
+            return
+        for leaf in active:
+            state = leaf.state
+            if not state["step"]:
+                state["next_radius"] = rule.first_radius(self._rms[leaf], list(self._rms.values()))
+            state["radius"] = state["next_radius"]
+        group["M"] = group["next_M"]
+        group["updates"] += 1
+        step = self._step(tested=group["updates"] % rule.TEST_EVERY == 0)
+        group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]
+        units = [unit for unit in self._units if unit.active]
+        terms = [unit.advance(step) for unit in units]
+        for leaf in active:
+            leaf.state["step"] += 1
+        for leaf in self._low_precision:
+            leaf.publish()
+        totals: list[list[float]] = []
+        for unit, sums in zip(units, terms, strict=True):
+            if sums is not None:
+                receiver = partial(self._receive_test, unit, totals, len(units))
+                self._mailbox.post(torch.cat([sums, unit.weight_squares()]), unit.spread, receiver)
