@@ -1,0 +1,1 @@
+"""Data, networks and bookkeeping that the examples share."""
