@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m scripts.paper`, `scripts.neural` and `scripts.speed`."""

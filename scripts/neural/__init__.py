@@ -1,0 +1,1 @@
+"""Untuned StochasticGMP against tuned peers on neural minimax problems."""

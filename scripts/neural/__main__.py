@@ -1,0 +1,32 @@
+"""Compare untuned StochasticGMP with tuned peers. Run it again to go on after an interruption."""
+
+import argparse
+from pathlib import Path
+
+from examples.common.cli import positive
+from scripts.neural.plan import METHODS, Plan
+from scripts.neural.report import write_report
+from scripts.neural.tasks import TASKS, Suite
+from scripts.workers import run_all, use_one_thread
+
+
+def main() -> None:
+    flags = argparse.ArgumentParser("python -m scripts.neural", description=__doc__)
+    flags.add_argument("--quick", action="store_true", help="check that everything runs; the scores mean nothing")
+    flags.add_argument("--development", action="store_true", help="use the data and seeds for choosing defaults")
+    flags.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    flags.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    flags.add_argument("--jobs", type=positive, default=2, help="processes, of one thread each")
+    flags.add_argument("--data-dir", type=Path, default=Path("data"), help="where torchvision keeps data sets")
+    flags.add_argument("--out", type=Path, default=Path("runs/neural"), help="each mode has a folder in it")
+    args = flags.parse_args()
+    mode = ("quick" if args.quick else "full") + ("-development" if args.development else "")
+    plan = Plan(Suite(args.out / mode, args.data_dir, args.development, args.quick), seeds=1 if args.quick else 3)
+    use_one_thread()
+    plan.suite.prepare()
+    run_all(plan.jobs(args.tasks, args.methods), args.jobs)
+    print(write_report(plan, args.tasks, args.methods))
+
+
+if __name__ == "__main__":
+    main()

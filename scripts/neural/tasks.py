@@ -1,0 +1,104 @@
+"""The tasks, on the data that is reported and on the separate data that defaults are chosen on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from examples.common import gaussians, losses, networks
+from examples.common.classes import ByClass
+from examples.common.images import Labelled, load_named, to_unit_range
+from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Scores
+from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
+
+
+@dataclass(frozen=True)
+class Task:
+    steps: int  # gradients for each player
+    batch: int
+    betas: tuple[tuple[float, float], ...]  # the customary settings of Adam, which the sweep tries
+    first_lr: float  # where the sweep starts
+
+
+_GAN_BETAS = ((0.5, 0.999), (0.0, 0.9))
+TASKS = {
+    "dcgan": Task(1500, 32, _GAN_BETAS, 1e-2),
+    "wgan-gp": Task(1500, 32, _GAN_BETAS, 1e-2),
+    "hinge-sn": Task(1500, 32, _GAN_BETAS, 1e-2),
+    "ring": Task(12_000, 128, _GAN_BETAS, 3e-3),
+    "grid": Task(12_000, 128, _GAN_BETAS, 3e-3),
+    "group-robust": Task(2000, 120, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
+    "constrained": Task(2000, 120, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
+}
+IMAGE_GANS = {
+    "dcgan": ("batch", (losses.non_saturating_generator, losses.logistic_discriminator)),
+    "wgan-gp": ("none", (losses.linear_generator, losses.wasserstein_critic)),
+    "hinge-sn": ("spectral", (losses.linear_generator, losses.hinge_discriminator)),
+}
+
+
+@dataclass
+class Suite:
+    """Builds the games. The development suite has MNIST digits and other mixtures, and is never reported."""
+
+    out: Path
+    data_dir: Path
+    development: bool = False
+    quick: bool = False
+
+    @cached_property
+    def _data(self) -> Labelled:
+        return load_named("digits" if self.development or self.quick else "fashion-mnist", self.data_dir)
+
+    @cached_property
+    def _classes(self) -> ByClass:
+        return ByClass(self._data)
+
+    @cached_property
+    def _features(self) -> tuple[nn.Module, Tensor]:
+        images = to_unit_range(self._data.images)
+        with torch.enable_grad():
+            network = feature_network(images, self._data.labels, self.out / "features.pt", 100 if self.quick else 1500)
+        unseen = self._data if self.development or self.quick else load_named("fashion-mnist", self.data_dir, False)
+        return network, network(to_unit_range(unseen.images))
+
+    def prepare(self) -> None:
+        """Fetch the data and train the feature network once, before processes would race to."""
+        _ = replace(self)._features  # on a copy, so that this suite stays small to send to them
+
+    def _judge_images(self, images: Tensor) -> Scores:
+        network, real = self._features
+        fake = network(images)
+        precision, recall = precision_recall(real[:: len(real) // 2500], fake[:2500])
+        return {"score": frechet_distance(real, fake), "precision": precision, "recall": recall}
+
+    def _real_images(self, count: int) -> Tensor:
+        return to_unit_range(self._data.images[torch.randint(len(self._data.images), (count,))])
+
+    def _mixture(self, task: str) -> gaussians.Mixture:
+        if self.development:
+            return gaussians.ring(10, radius=2.5) if task == "ring" else gaussians.grid(4, 6)
+        return gaussians.ring() if task == "ring" else gaussians.grid()
+
+    def game(self, task: str, batch: int, with_prox: bool) -> Game:
+        if task in IMAGE_GANS:
+            norm, image_losses = IMAGE_GANS[task]
+            players = networks.generator(1, 28, 16), networks.discriminator(1, 28, 16, norm)
+            for player in players:
+                player.to(memory_format=torch.channels_last)
+            return Gan(players, image_losses, self._real_images, self._judge_images, networks.LATENT, batch)
+        if task == "group-robust":
+            return GroupRobust(self._classes, batch, with_prox)
+        if task == "constrained":
+            protected, limit = ([4, 8], 0.005) if self.development else ([2, 6], 0.3)  # pullovers and shirts
+            return Constrained(self._classes, batch, protected, limit)
+        mixture, players = self._mixture(task), (networks.mlp(4, 64, 64, 64, 2), networks.mlp(2, 64, 64, 64, 1))
+        pair = losses.non_saturating_generator, losses.smoothed_discriminator
+        return Gan(players, pair, mixture.sample, partial(_judge_mixture, mixture), 4, batch)
+
+
+def _judge_mixture(mixture: gaussians.Mixture, points: Tensor) -> Scores:
+    modes, good = mixture.coverage(points)
+    return {"score": 1 - good * modes / len(mixture.centres), "modes": modes, "good": good}

@@ -1,0 +1,34 @@
+"""`solve_matrix_game` beside HiGHS and OR-Tools' PDLP, on a dense Gaussian game."""
+
+import json
+import math
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+from scripts.speed import lp_peers
+from scripts.speed.rows import Row
+from torch_gmp import solve_matrix_game
+
+
+def _peer(name: str, size: int, eps: float, limit: float) -> tuple[float, float]:
+    """Seconds and gap. It runs in a process of its own, because OR-Tools and SciPy each bring a HiGHS."""
+    command = [sys.executable, "-m", lp_peers.__name__, name, str(size), str(eps), str(limit)]
+    seconds, gap = json.loads(
+        subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()[-1]
+    )
+    return seconds, gap
+
+
+def measure(quick: bool) -> Iterator[Row]:
+    size, limit = (100, 10.0) if quick else (2000, 150.0)
+    payoffs = lp_peers.payoffs(size)
+    highs = _peer("highs", size, 0.0, limit)  # its answer is exact, so it serves both accuracies
+    for eps in (1e-4, 1e-6):
+        start = time.perf_counter()
+        result = solve_matrix_game(payoffs, eps)
+        ours = time.perf_counter() - start if lp_peers.gap(payoffs, result.row, result.column) <= eps else math.inf
+        for name, (seconds, gap) in (("HiGHS", highs), ("PDLP", _peer("pdlp", size, eps, limit))):
+            note = f"the peer's gap was {gap:.1e}" if gap <= eps else "the peer had not finished"
+            yield Row(f"`solve_matrix_game`, {size}x{size}, gap {eps:.0e}", name, ours, seconds, "s", note)

@@ -1,0 +1,85 @@
+"""The time and memory of an optimizer's step."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import cycle
+from typing import Any
+
+import torch
+from cooper.optim.torch_optimizers.extragradient import ExtraAdam
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from examples.common import losses, networks
+from scripts.speed.rows import Row, take_turns
+from torch_gmp import GMP, StochasticGMP, TensorBoardMonitor
+
+SHAPES = {"200 tensors of 64x64": (200, 64), "20 tensors of 700x700": (20, 700)}
+
+
+def parameters(count: int, side: int) -> list[Tensor]:
+    params = [(0.05 * torch.randn(side, side)).requires_grad_() for _ in range(count)]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    return params
+
+
+def _gmp_step(count: int, side: int) -> Callable[[], object]:
+    """A step with the usual two trials. Its closure hands over ready gradients, at almost no cost."""
+    params = parameters(count, side)
+    at_z = [torch.randn_like(param) for param in params]
+    gradients = cycle([at_z, [-grad for grad in at_z], [0.5 * grad for grad in at_z]])  # z, rejected w, accepted w
+
+    def closure() -> None:
+        for param, grad in zip(params, next(gradients), strict=True):
+            param.grad = grad
+
+    optimizer = GMP(params, initial_M=1e3, check_closure=False)
+    return lambda: optimizer.step(closure)
+
+
+def _extra_adam_step(count: int, side: int) -> Callable[[], object]:
+    optimizer = ExtraAdam(parameters(count, side))
+
+    def step() -> None:
+        optimizer.extrapolation()
+        optimizer.step()
+
+    return step
+
+
+def _dcgan_iteration(make: Callable[[Any], torch.optim.Optimizer], writer: SummaryWriter | None) -> Callable[[], None]:
+    G, D = networks.generator(1, 28, 24), networks.discriminator(1, 28, 24)
+    opt_g, opt_d = (make(net.to(memory_format=torch.channels_last).parameters()) for net in (G, D))
+    if writer is not None:
+        TensorBoardMonitor(opt_g, writer)
+        TensorBoardMonitor(opt_d, writer)
+
+    def iteration() -> None:
+        fake = G(torch.randn(64, networks.LATENT))
+        opt_d.zero_grad()
+        losses.logistic_discriminator(D, torch.randn(64, 1, 28, 28).tanh(), fake.detach()).backward()
+        opt_d.step()
+        opt_g.zero_grad()
+        losses.non_saturating_generator(D, fake).backward()
+        opt_g.step()
+
+    return iteration
+
+
+def measure(quick: bool) -> Iterator[Row]:
+    rounds = 2 if quick else 15
+    for name, shape in SHAPES.items():
+        for fused in (False,) if quick else (False, True):
+            ours = StochasticGMP(parameters(*shape), fused=fused)
+            theirs = torch.optim.Adam(parameters(*shape), fused=fused or None)
+            labels = ("`StochasticGMP(fused=True)`", "`Adam(fused=True)`") if fused else ("`StochasticGMP`", "`Adam`")
+            # A multiple of 4 steps, because every fourth runs test (13).
+            mine, peer = take_turns(ours.step, theirs.step, rounds=rounds, repeats=8)
+            yield Row(f"{labels[0]} step, {name}", labels[1], mine, peer, "ms")
+        mine, peer = take_turns(_gmp_step(*shape), _extra_adam_step(*shape), rounds=rounds, repeats=4)
+        yield Row(f"`GMP` step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
+    with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        loops = _dcgan_iteration(StochasticGMP, writer), _dcgan_iteration(torch.optim.Adam, None)
+        mine, peer = take_turns(*loops, rounds=rounds, repeats=20)
+    yield Row("DCGAN iteration, monitor on", "the same with `Adam`", mine, peer, "ms")
