@@ -1,0 +1,21 @@
+import os
+
+import pytest
+import torch
+from torch._dynamo.utils import counters
+
+os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses too: tiny problems only lose from threads
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _clean_slate():
+    torch.manual_seed(0)
+    counters.clear()  # so that one test's compiled code does not make the next one warn
+
+
+@pytest.fixture
+def float64():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)

@@ -1,0 +1,96 @@
+import copy
+import io
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from torch_gmp import GMP, StochasticGMP
+
+ROOT = Path(__file__).parent.parent
+Fresh = partial(StochasticGMP, extrapolation="fresh")
+OPTIMIZERS = {"GMP": GMP, "past": StochasticGMP, "fresh": Fresh}
+
+
+def for_optimizers(*names):
+    return pytest.mark.parametrize("make", [OPTIMIZERS[name] for name in names], ids=names)
+
+
+every_optimizer = for_optimizers(*OPTIMIZERS)
+reevaluating = for_optimizers("GMP", "fresh")
+stochastic = for_optimizers("past", "fresh")
+
+
+def leaf(values):
+    return torch.as_tensor(values).clone().requires_grad_()
+
+
+def closure_of(optimizer, loss):
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    return closure
+
+
+def train(optimizer, loss, steps):
+    for _ in range(steps):
+        optimizer.step(closure_of(optimizer, loss))
+
+
+def players(u, v, prox_u=None, prox_v=None):
+    return [{"params": [u], "prox": prox_u}, {"params": [v], "maximize": True, "prox": prox_v}]
+
+
+def regression(dtype=torch.float32, seed=0):
+    """A small network and a fixed loss on it."""
+    generator = torch.Generator().manual_seed(seed)
+    model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 2))
+    with torch.no_grad():
+        for param in model.parameters():
+            param.copy_(0.5 * torch.randn(param.shape, generator=generator))
+    inputs = torch.randn(16, 3, generator=generator).to(dtype)
+    return model.to(dtype), lambda net=model: (net(inputs) - inputs[:, :2]).float().square().mean()
+
+
+def through_a_file(content):
+    file = io.BytesIO()
+    torch.save(content, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def snapshot(optimizer):
+    weights = [param.detach().clone() for group in optimizer.param_groups for param in group["params"]]
+    return {"weights": weights, **copy.deepcopy(optimizer.state_dict())}
+
+
+def assert_identical(first, second):
+    if isinstance(first, dict):
+        assert first.keys() == second.keys()
+        for key in first:
+            assert_identical(first[key], second[key])
+    elif isinstance(first, list | tuple):
+        for pair in zip(first, second, strict=True):
+            assert_identical(*pair)
+    elif isinstance(first, torch.Tensor):
+        torch.testing.assert_close(first, second, rtol=0, atol=0)
+    else:
+        assert first == second
+
+
+def monotone_matrix(n, strong=0.0):
+    root, skew = torch.randn(n, n // 2) / n**0.5, torch.randn(n, n) / n**0.5
+    return root @ root.T + skew - skew.T + strong * torch.eye(n)
+
+
+def run_python(*arguments, cwd=ROOT):
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

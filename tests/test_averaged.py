@@ -1,0 +1,72 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import assert_identical, every_optimizer, regression, snapshot, train
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_weights_come_back_exactly_even_on_an_exception(make, dtype):
+    model, loss = regression(dtype)
+    opt = make(model.parameters())
+    train(opt, loss, 6)
+    before = snapshot(opt)
+
+    def fail_inside():
+        with opt.averaged(), opt.averaged():
+            assert not torch.equal(model[0].weight, before["weights"][0])
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fail_inside()
+    assert_identical(before, snapshot(opt))
+
+
+@every_optimizer
+def test_before_any_step_the_average_is_the_weights(make):
+    model, loss = regression()
+    before = loss()
+    with make(model.parameters()).averaged():
+        assert loss() == before
+
+
+@every_optimizer
+def test_stepping_saving_and_loading_inside_are_refused(make):
+    model, loss = regression()
+    opt = make(model.parameters())
+    train(opt, loss, 2)
+    saved = opt.state_dict()
+    actions = (
+        lambda: train(opt, loss, 1),
+        opt.state_dict,
+        lambda: opt.load_state_dict(saved),
+        lambda: copy.deepcopy(opt),
+    )
+    with opt.averaged():
+        for action in actions:
+            with pytest.raises(RuntimeError, match="after the block"):
+                action()
+
+
+@every_optimizer
+def test_without_an_average_the_block_is_refused(make):
+    with (
+        pytest.raises(RuntimeError, match="average=True"),
+        make(regression()[0].parameters(), average=False).averaged(),
+    ):
+        pass
+
+
+@every_optimizer
+def test_batch_norm_can_be_refreshed_inside_and_is_restored(make):
+    model, inputs = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4)), torch.randn(32, 3)
+    opt = make(model.parameters())
+    train(opt, lambda: (model(inputs)[:, :3] - inputs).square().mean(), 5)
+    before = copy.deepcopy(model.state_dict())
+    with opt.averaged(model):
+        torch.optim.swa_utils.update_bn([inputs], model)
+        torch.testing.assert_close(model[1].running_mean, model[0](inputs).mean(0))
+    assert_identical(before, model.state_dict())

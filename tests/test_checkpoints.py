@@ -1,0 +1,179 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.distributed import checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict, set_optimizer_state_dict
+
+from tests.helpers import (
+    OPTIMIZERS,
+    ROOT,
+    assert_identical,
+    every_optimizer,
+    leaf,
+    regression,
+    snapshot,
+    through_a_file,
+    train,
+)
+from tests.test_prox import SETUPS
+from torch_gmp import GMP, StochasticGMP, prox
+
+
+def assert_resumes_exactly(build, steps_before):
+    """`build(original)` returns an optimizer and its loss."""
+    opt, loss = build(True)
+    train(opt, loss, steps_before)
+    saved = through_a_file(snapshot(opt))
+    train(opt, loss, 6)
+    resumed, resumed_loss = build(False)
+    for param, weights in zip(
+        [p for g in resumed.param_groups for p in g["params"]], saved.pop("weights"), strict=True
+    ):
+        param.data.copy_(weights)
+    untouched = copy.deepcopy(saved)
+    resumed.load_state_dict(saved)
+    train(resumed, resumed_loss, 6)
+    assert_identical(snapshot(opt), snapshot(resumed))
+    assert opt.diagnostics() == resumed.diagnostics()
+    assert_identical(saved, untouched)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("steps_before", [0, 4, 5])
+def test_resume_is_exact_in_every_dtype(make, dtype, steps_before):
+    def build(_original):
+        model, loss = regression(dtype)
+        return make([{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": prox.Ball(2)}]), loss
+
+    assert_resumes_exactly(build, steps_before)
+
+
+@every_optimizer
+@pytest.mark.parametrize(("setup", "shape"), SETUPS.values(), ids=SETUPS)
+def test_resume_is_exact_and_restores_every_prox(make, setup, shape):
+    start, target = torch.rand(shape), torch.randn(shape)
+
+    def build(original):
+        x = leaf(start)
+        return make([x], prox=setup if original else None), lambda: (x - target).pow(4).sum()
+
+    assert_resumes_exactly(build, 4)
+
+
+class Halfspace(prox.Euclidean):
+    def project(self, x, metric=None):
+        return x.clamp(max=0.5)
+
+
+@every_optimizer
+def test_a_custom_prox_is_kept_and_required(make):
+    def build(_original):
+        x = leaf(torch.zeros(3))
+        return make([x], prox=Halfspace()), lambda: (x - 1).square().sum()
+
+    assert_resumes_exactly(build, 3)
+    with pytest.raises(ValueError, match="custom prox setup Halfspace"):
+        make([leaf(torch.zeros(3))]).load_state_dict(build(True)[0].state_dict())
+
+
+@every_optimizer
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))])
+def test_a_copy_goes_on_exactly(make, clone):
+    model, loss = regression()
+    opt = make(model.parameters(), prox=prox.Ball(2.0))
+    opt.track(model)
+    train(opt, loss, 4)
+    twin_model, twin = clone((model, opt))
+    train(opt, loss, 5)
+    train(twin, lambda: loss(twin_model), 5)
+    assert_identical(snapshot(opt), snapshot(twin))
+
+
+def _spoil(edit):
+    def saved(make):
+        model, loss = regression(seed=1)
+        opt = make(model.parameters())
+        train(opt, loss, 2)
+        edit(state := opt.state_dict())
+        return state
+
+    return saved
+
+
+@every_optimizer
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        (lambda _: torch.optim.Adam(regression()[0].parameters()).state_dict(), "another optimizer"),
+        (lambda make: (StochasticGMP if make is GMP else GMP)(regression()[0].parameters()).state_dict(), "saved by"),
+        (lambda _: regression()[0].state_dict(), "its keys are"),
+        (_spoil(lambda s: s["param_groups"][0].update(format_version=99)), "Upgrade"),
+        (_spoil(lambda s: s["param_groups"][0].pop("M")), "lacks M"),
+        (_spoil(lambda s: s["param_groups"][0]["params"].pop()), "3 parameters there"),
+        (_spoil(lambda s: s["param_groups"].append({})), "2 parameter groups"),
+        (_spoil(lambda s: s["state"][3].update(average=torch.zeros(9))), r"shape \(9,\)"),
+        (_spoil(lambda s: s["state"][3].pop("average")), "lacks average"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_changes_nothing(make, saved, message):
+    model, loss = regression()
+    opt = make(model.parameters())
+    train(opt, loss, 3)
+    before = snapshot(opt)
+    with pytest.raises(ValueError, match=message):
+        opt.load_state_dict(saved(make))
+    assert_identical(before, snapshot(opt))
+
+
+@every_optimizer
+def test_user_hooks_see_the_whole_state(make):
+    (model, loss), seen = regression(), []
+    opt = make(model.parameters())
+    train(opt, loss, 1)
+    opt.register_state_dict_post_hook(lambda _, state: seen.append(len(state["state"])))
+    opt.register_load_state_dict_pre_hook(lambda _, state: seen.append(len(state["state"])))
+    opt.register_load_state_dict_post_hook(lambda optimizer: seen.append(len(optimizer.state)))
+    opt.load_state_dict(opt.state_dict())
+    assert seen == [4, 4, 4]
+
+
+@every_optimizer
+@pytest.mark.parametrize("steps_before", [0, 4])
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:TypedStorage")
+def test_distributed_checkpoint(make, steps_before, flatten, tmp_path):
+    (model, loss), (resumed_model, resumed_loss), (plain_model, plain_loss) = (regression() for _ in range(3))
+    opt, resumed, never_saved = (make(m.parameters(), prox=prox.Ball(1.0)) for m in (model, resumed_model, plain_model))
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    train(opt, loss, steps_before)
+    dcp.save({"model": model, "opt": get_optimizer_state_dict(model, opt, options=options)}, checkpoint_id=tmp_path)
+    loaded = {"model": resumed_model, "opt": get_optimizer_state_dict(resumed_model, resumed, options=options)}
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    set_optimizer_state_dict(resumed_model, resumed, loaded["opt"], options=options)
+    train(opt, loss, 5)
+    train(resumed, resumed_loss, 5)
+    train(never_saved, plain_loss, steps_before + 5)
+    assert_identical(snapshot(opt), snapshot(never_saved))
+    assert_identical(snapshot(resumed), snapshot(never_saved))
+
+
+def released_problem(name):
+    """What tests/checkpoints/format_1.pt was saved from, after 6 steps. Later formats must keep opening it."""
+    u, v = leaf(torch.tensor([1.0, -2.0], dtype=torch.bfloat16)), leaf([0.2, 0.8])
+    opt = OPTIMIZERS[name]([{"params": [u]}, {"params": [v], "maximize": True, "prox": prox.Entropy()}])
+    return opt, lambda: u.float() @ v + u.float().square().sum(), (u, v)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_format_1_opens_whole(name):
+    saved = torch.load(ROOT / "tests/checkpoints/format_1.pt", weights_only=True)[name]
+    opt, loss, params = released_problem(name)
+    for param, weights in zip(params, saved.pop("weights"), strict=True):
+        param.data.copy_(weights)
+    opt.load_state_dict(saved)
+    assert_identical(opt.state_dict(), saved)
+    train(opt, loss, 1)
+    assert opt.diagnostics().steps == 7

@@ -1,0 +1,129 @@
+import importlib
+import pickle
+import signal
+import sys
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from examples.common import files, images
+from examples.common.gaussians import grid
+from examples.common.image_run import ImageRun
+from tests.helpers import assert_identical
+
+
+@pytest.fixture(scope="module")
+def digits():
+    return images.load_named("digits", None)
+
+
+@pytest.fixture
+def run(monkeypatch, digits):
+    monkeypatch.setattr(images, "_digits", lambda: digits)  # parsing them takes seconds
+
+    def main(name, out, *flags):
+        monkeypatch.setattr(sys, "argv", [name, "--out", str(out), *map(str, flags)])
+        importlib.import_module(f"examples.{name}").main()
+
+    return main
+
+
+@pytest.mark.parametrize("name", ["dcgan", "wgan_gp", "hinge_gan", "mixtures", "group_robust", "constrained"])
+def test_an_example_leaves_a_picture_and_M_k(run, name, tmp_path):
+    run(name, tmp_path, "--steps", 3)
+    tags = EventAccumulator(str(tmp_path)).Reload().Tags()
+    assert any("M_k" in tag for tag in tags["scalars"])
+    assert tags["images"]
+    assert np.asarray(Image.open(next(tmp_path.glob("*.png")))).std() > 0
+
+
+def test_ctrl_c_resumes_exactly(run, monkeypatch, tmp_path):
+    flags, noise, calls = ("--steps", 6, "--width", 4), ImageRun.noise, []
+
+    def interrupting(self, count):
+        calls.append(count)
+        if len(calls) == 4:
+            signal.raise_signal(signal.SIGINT)
+        return noise(self, count)
+
+    run("dcgan", tmp_path / "whole", *flags)
+    monkeypatch.setattr(ImageRun, "noise", interrupting)
+    with pytest.raises(SystemExit, match="130"):
+        run("dcgan", tmp_path / "parts", *flags)
+    assert torch.load(tmp_path / "parts/checkpoint.pt")["step"] == 3
+    run("dcgan", tmp_path / "parts", *flags)
+    assert_identical(*(torch.load(tmp_path / name / "checkpoint.pt") for name in ("whole", "parts")))
+
+
+def test_a_checkpoint_that_does_not_fit_is_left_alone(run, tmp_path):
+    run("dcgan", tmp_path, "--steps", 1, "--width", 4)
+    saved = (tmp_path / "checkpoint.pt").read_bytes()
+    with pytest.raises(SystemExit, match="another --out"):
+        run("dcgan", tmp_path, "--width", 8)
+    assert (tmp_path / "checkpoint.pt").read_bytes() == saved
+    (tmp_path / "checkpoint.pt").write_bytes(saved[:100])
+    with pytest.raises(SystemExit, match="damaged"):
+        run("dcgan", tmp_path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path):
+    files.save_atomically(1, tmp_path / "state.pt")
+    with pytest.raises(TypeError, match="generator"):
+        files.save_atomically((x for x in ()), tmp_path / "state.pt")
+    assert [(path.name, torch.load(path)) for path in tmp_path.iterdir()] == [("state.pt", 1)]
+
+
+def test_a_folder_of_mixed_images(run, tmp_path, capsys):
+    folder = tmp_path / "my images"
+    (folder / "b/deep").mkdir(parents=True)
+    Image.new("L", (50, 20), 100).save(folder / "a.PNG")
+    Image.new("RGBA", (9, 9), (0, 0, 0, 0)).save(folder / "b/clear.png")
+    Image.new("RGB", (70, 90), (255, 0, 0)).save(folder / "b/deep/red.BMP")
+    Image.fromarray(np.full((8, 8), 257 * 50, np.uint16)).save(folder / "c.png")
+    for name in ("broken.jpg", "notes.txt", "._a.png"):
+        (folder / name).write_text("not an image")
+    assert images.load_folder(folder, 8)[:, :, 4, 4].tolist() == [[100] * 3, [255] * 3, [255, 0, 0], [50] * 3]
+    (complaint,) = capsys.readouterr().err.splitlines()
+    assert "broken.jpg" in complaint
+    run("dcgan", tmp_path / "out", "--data", folder, "--size", 8, "--steps", 2)
+    assert (tmp_path / "out/samples.png").exists()
+
+
+def test_grey_empty_and_missing_folders(tmp_path):
+    with pytest.raises(SystemExit, match="no readable images"):
+        images.load_folder(tmp_path, 8)
+    with pytest.raises(SystemExit, match="not a folder"):
+        images.load_folder(tmp_path / "mnsit", 8)
+    Image.new("RGB", (9, 9), "grey").save(tmp_path / "grey.jpg")
+    assert images.load_folder(tmp_path, 8).shape == (1, 1, 8, 8)
+
+
+@pytest.mark.parametrize(("name", "folder"), [("mnist", "MNIST"), ("fashion-mnist", "FashionMNIST")])
+def test_torchvision_idx_files(name, folder, tmp_path):
+    (raw := tmp_path / folder / "raw").mkdir(parents=True)
+    for split in ("train", "t10k"):
+        (raw / f"{split}-images-idx3-ubyte").write_bytes(np.array([2051, 2, 28, 28], ">i4").tobytes() + b"\7" * 1568)
+        (raw / f"{split}-labels-idx1-ubyte").write_bytes(np.array([2049, 2], ">i4").tobytes() + b"\3\4")
+    data = images.load_named(name, tmp_path)
+    assert (data.images.shape, data.images.unique().tolist(), data.labels.tolist()) == ((2, 1, 28, 28), [7], [3, 4])
+
+
+def test_torchvision_cifar10(run, monkeypatch, tmp_path):
+    (folder := tmp_path / "cifar-10-batches-py").mkdir()
+    red = {"data": np.repeat(np.array([[255, 0, 0]], np.uint8), 1024, axis=1), "labels": [0], "label_names": ["red"]}
+    for name in (*(f"data_batch_{i}" for i in range(1, 6)), "test_batch", "batches.meta"):
+        (folder / name).write_bytes(pickle.dumps(red))
+    monkeypatch.setattr("torchvision.datasets.cifar.check_integrity", lambda *_: True)  # these files are made up
+    assert images.load_named("cifar10", tmp_path).images[:, :, 5, 9].tolist() == [[255, 0, 0]] * 5
+    run("dcgan", tmp_path / "out", "--data", "cifar10", "--data-dir", tmp_path, "--steps", 1)
+    assert Image.open(tmp_path / "out/samples.png").size == (274, 274)
+
+
+def test_mixture_coverage():
+    mixture = grid()
+    modes, good = mixture.coverage(mixture.sample(5000))
+    assert (modes, good) == (25, pytest.approx(0.989, abs=0.01))
+    assert mixture.coverage(torch.cat([mixture.centres[:2], mixture.centres[:2] + 0.3])) == (2, 0.5)

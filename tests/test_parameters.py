@@ -1,0 +1,176 @@
+"""Unusual parameters and gradients give what their ordinary equivalents give."""
+
+import itertools
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import assert_identical, every_optimizer, leaf, reevaluating, regression, train
+from torch_gmp import GMP, prox
+
+pytestmark = pytest.mark.usefixtures("float64")
+both_paths = pytest.mark.parametrize("setup", [None, prox.Ball(50.0)], ids=["fast", "plain"])
+
+
+def fitted(make, start, loss, steps=9, others=(), **options):
+    x = start.requires_grad_()
+    train(make([x, *others], **options), lambda: loss(x), steps)
+    return x.detach()
+
+
+def quartic(x):
+    return (x - torch.linspace(-1, 2, x.numel()).view(x.shape)).pow(4).sum()
+
+
+@every_optimizer
+@both_paths
+def test_unused_frozen_and_empty_parameters_stay_put(make, setup):
+    start, unused, frozen, empty = torch.randn(4), leaf(torch.ones(2)), torch.ones(2), leaf(torch.zeros(0, 3))
+    options = {"weight_decay": 0.1, "prox": setup}
+    among = fitted(make, start.clone(), lambda x: quartic(x) + empty.sum(), others=(unused, frozen, empty), **options)
+    torch.testing.assert_close(among, fitted(make, start, quartic, **options))
+    assert unused.tolist() == frozen.tolist() == [1, 1]
+
+
+@every_optimizer
+@both_paths
+def test_zero_gradients_move_nothing(make, setup):
+    assert fitted(make, torch.ones(3), lambda x: 0 * x.sum(), steps=60, prox=setup).tolist() == [1, 1, 1]
+
+
+@every_optimizer
+@both_paths
+def test_a_gradient_that_is_sometimes_missing(make, setup):
+    x, sometimes = leaf([1.0]), leaf([1.0])
+    opt = make([x, sometimes], prox=setup)
+    for step in range(400):
+        before = sometimes.item()
+        train(opt, lambda step=step: (x - 2).square().sum() + (sometimes.square().sum() if step % 2 else 0), 1)
+        assert step % 2 or sometimes.item() == before
+    assert [x.item(), sometimes.item()] == pytest.approx([2, 0], abs=0.1)
+
+
+@reevaluating
+@both_paths
+@pytest.mark.parametrize("present_at_z", [False, True])
+def test_a_gradient_at_only_one_of_the_two_points(make, setup, present_at_z):
+    x, gated = leaf([1.0]), leaf([1.0])
+    opt = make([x, gated], prox=setup)
+    train(opt, lambda: (x.pow(4) + gated.pow(4)).sum(), 2)
+    before, calls = gated.item(), itertools.count()
+    train(opt, lambda: x.pow(4).sum() + (1e-3 * gated.sum() if (next(calls) == 0) == present_at_z else 0), 1)
+    assert gated.item() == before if present_at_z else gated.item() < before  # only the gradient at w moves z
+
+
+@every_optimizer
+@both_paths
+def test_sparse_gradients(make, setup):
+    start, rows = torch.randn(6, 2), torch.tensor([1, 1, 4])
+    sparse, dense = (
+        fitted(make, start.clone(), lambda x, s=s: quartic(nn.functional.embedding(rows, x, sparse=s)), prox=setup)
+        for s in (True, False)
+    )
+    torch.testing.assert_close(sparse, dense)
+
+
+@every_optimizer
+@both_paths
+def test_complex_parameters(make, setup):
+    start = torch.randn(3, 2)
+    found = fitted(make, torch.view_as_complex(start.clone()), lambda x: quartic(torch.view_as_real(x)), prox=setup)
+    torch.testing.assert_close(torch.view_as_real(found), fitted(make, start, quartic, prox=setup))
+
+
+@every_optimizer
+@pytest.mark.parametrize("shape", [(2, 3, 4, 5), (20, 30, 11, 10)], ids=["small", "large"])
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda x: x.contiguous(memory_format=torch.channels_last),
+        lambda x: x.transpose(0, 2).contiguous().transpose(0, 2),
+        lambda x: x.repeat_interleave(2, -1)[..., ::2],
+    ],
+    ids=["channels_last", "transposed", "strided"],
+)
+def test_memory_layouts(make, shape, arrange):
+    start = torch.randn(shape)
+    found = fitted(make, arrange(start), quartic, steps=5)
+    assert found.stride() == arrange(start).stride()
+    torch.testing.assert_close(found, fitted(make, start, quartic, steps=5))
+
+
+@every_optimizer
+def test_a_non_contiguous_gradient(make):
+    x, twin = leaf(torch.ones(300, 300)), leaf(torch.ones(300, 300))
+    pull = torch.randn(300, 300)
+    for param, arrange in ((x, lambda g: g.T.contiguous().T), (twin, lambda g: g)):
+        opt = make([param])
+        for _ in range(5):
+            opt.step(lambda p=param, arrange=arrange: setattr(p, "grad", arrange(p.detach() + pull)))
+    torch.testing.assert_close(x, twin)
+
+
+@every_optimizer
+def test_a_tied_parameter_is_stepped_once(make):
+    start = torch.randn(3)
+    x = leaf(start)
+    with pytest.warns(UserWarning, match="duplicate parameters"):
+        opt = make([x, x])
+    train(opt, lambda: quartic(x), 9)
+    assert_identical(x.detach(), fitted(make, start, quartic))
+
+
+@every_optimizer
+def test_mixed_dtypes_and_scalars(make):
+    params = [leaf(torch.tensor(1.0, dtype=dtype)) for dtype in (torch.float32, torch.float64, torch.bfloat16)]
+    opt = make(params, lr=0.5)
+    train(opt, lambda: sum((param.double() - 0.5) ** 2 for param in params), 200)
+    with opt.averaged():
+        assert [param.item() for param in params] == pytest.approx([0.5] * 3, abs=0.02)
+
+
+@every_optimizer
+@pytest.mark.parametrize("how", ["added", "unfrozen"])
+def test_a_parameter_that_joins_mid_run(make, how):
+    x, late = leaf([1.0]), torch.ones(1)
+    opt = make([x] if how == "added" else [x, late])
+    train(opt, lambda: (x - 2).pow(4).sum(), 10)
+    late.requires_grad_()
+    if how == "added":
+        opt.add_param_group({"params": late, "prox": prox.Box(0.8, 3)})
+    train(opt, lambda: ((x - 2) ** 2 + (late - 0.9) ** 2).sum(), 300)
+    assert opt.diagnostics().steps == 310
+    with opt.averaged():
+        assert [x.item(), late.item()] == pytest.approx([2, 0.9], abs=0.05)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("edit", [lambda x: x.data.fill_(50), lambda x: setattr(x, "data", torch.full_like(x, 50))])
+def test_weights_set_between_steps_are_respected(make, dtype, edit):
+    x = leaf(torch.ones(3, dtype=dtype))
+    opt = make([x], lr=0.1)
+    train(opt, lambda: x.float().square().sum(), 5)
+    edit(x)
+    train(opt, lambda: x.float().square().sum(), 1)
+    assert 35 < x[0] <= 50
+
+
+@every_optimizer
+def test_the_model_may_change_dtype_mid_run(make):
+    (model, loss), inputs = regression(torch.float32), torch.randn(4, 3)
+    opt = make(model.parameters())
+    train(opt, loss, 3)
+    first = model.double()(inputs).square().sum()
+    train(opt, lambda: model(inputs).square().sum(), 30)
+    assert model(inputs).square().sum() < first / 2
+    assert opt.state[model[0].weight]["average"].dtype == torch.float64
+
+
+@every_optimizer
+def test_weight_decay_shrinks_both_players(make):
+    u, v = leaf([1.0]), leaf([1.0])
+    opt = make([{"params": [u]}, {"params": [v], "maximize": True}], weight_decay=2.0)
+    train(opt, lambda: (u + v).sum(), 30 if make is GMP else 300)
+    assert [u.item(), v.item()] == pytest.approx([-0.5, 0.5], abs=0.05)

@@ -1,0 +1,58 @@
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+
+from scripts.neural import sweep
+from scripts.neural.image_scores import frechet_distance, precision_recall
+from scripts.neural.training import Run
+from scripts.store import Store
+from tests.helpers import run_python
+
+
+def test_frechet_distance_of_known_gaussians():
+    real = torch.randn(20_000, 3)
+    assert frechet_distance(real, real) == pytest.approx(0, abs=1e-6)
+    assert frechet_distance(real, 2 * torch.randn(20_000, 3) + 1) == pytest.approx(3 + 3, rel=0.05)
+
+
+def test_collapse_keeps_precision_and_loses_recall():
+    precision, recall = precision_recall(torch.randn(500, 2), 0.05 * torch.randn(500, 2))
+    assert precision > 0.9 > 0.1 > recall
+
+
+def test_the_sweep_walks_to_the_optimum_and_brackets_it():
+    tried = []
+
+    def result(run):
+        tried.append(run)
+        score = abs(math.log(run.lr / 1e-4)) + abs(math.log(run.ratio / 3)) + run.decay + run.betas[0]
+        return {"last": {"score": score}, "average": {"score": score}}
+
+    best = sweep.tune(Run("dcgan", "Adam", 0), result)["last"]
+    assert (best.lr, best.ratio, best.decay, best.betas) == (1e-4, 3, False, (0.0, 0.9))
+    assert {replace(best, lr=3e-5), replace(best, lr=3e-4)} <= set(tried)
+
+
+def test_a_stored_result_is_not_computed_again(tmp_path):
+    assert Store(tmp_path).get({"eps": 0.5}, lambda: {"calls": 3}) == {"eps": 0.5, "calls": 3}
+    assert Store(tmp_path).get({"eps": 0.5}, pytest.fail)["calls"] == 3
+
+
+def test_the_paper_script(tmp_path):
+    printed = run_python("-m", "scripts.paper", "--quick", "--cap", 40, "--jobs", 1, "--out", tmp_path)
+    assert "4; 5; 7; 8; 10; 11; 14; 15" in printed
+    assert len(list(tmp_path.glob("quick/figures_*.png"))) == 5
+    assert (tmp_path / "quick/results.csv").read_text().startswith("panel,series,eps")
+
+
+def test_the_neural_script(tmp_path):
+    printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "hinge-sn", "constrained", "--out", tmp_path)
+    assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
+    assert (tmp_path / "quick/curves.png").exists()
+
+
+def test_the_speed_script():
+    rows = run_python("-m", "scripts.speed", "--quick", "--only", "games").splitlines()
+    assert sum("the peer's gap was" in row for row in rows) == 4

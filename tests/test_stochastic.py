@@ -1,0 +1,212 @@
+import copy
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from scripts.speed.scaling import memory_of
+from tests import transcriptions
+from tests.helpers import (
+    Fresh,
+    assert_identical,
+    closure_of,
+    every_optimizer,
+    leaf,
+    players,
+    regression,
+    snapshot,
+    stochastic,
+    train,
+)
+from torch_gmp import GMP, StochasticGMP, prox
+from torch_gmp._stochastic import packed
+
+
+@pytest.mark.usefixtures("float64")
+@stochastic
+@pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
+def test_steps_match_the_transcription(make, setup):
+    A, noise, u, v = torch.randn(3, 4), torch.randn(61, 3) + 9, leaf(0.005 * torch.randn(3)), leaf(torch.randn(4))
+    shake = torch.randn(61, 4)
+    opt, starts = make(players(u, v, setup, setup)), [u.detach().numpy().copy(), v.detach().numpy().copy()]
+
+    def g(points, k):
+        return [A.numpy() @ points[1] + noise[k].numpy() + points[0], shake[k].numpy() - points[0] @ A.numpy()]
+
+    for k, (w, mean, M) in enumerate(transcriptions.minibatch_rule(g, starts, 60, make is Fresh), start=1):
+        train(opt, lambda k=k: u @ A @ v + noise[k] @ u - shake[k] @ v + u @ u / 2, 1)
+        np.testing.assert_allclose(torch.cat([u, v]).detach(), np.concatenate(w), atol=1e-9)
+        np.testing.assert_allclose([group.M for group in opt.diagnostics().groups], M)
+        with opt.averaged():
+            np.testing.assert_allclose(torch.cat([u, v]).detach(), np.concatenate(mean), atol=1e-9)
+    assert max(M) > transcriptions.FIRST_M
+    assert opt.state[u]["radius"] > transcriptions.rms(starts[0])
+
+
+def assert_matches_plain_path(shapes, steps, **options):
+    fast = [leaf(torch.randn(shape, dtype=torch.float64) * 10 ** (-i % 3 - 2)) for i, shape in enumerate(shapes)]
+    fast[0] = leaf(fast[0].detach().contiguous(memory_format=torch.channels_last))
+    plain = copy.deepcopy(fast)
+    opts = StochasticGMP(fast, **options), StochasticGMP(plain, prox=prox.Unconstrained(), **options | {"fused": False})
+    for step in range(steps):
+        targets = [torch.randn_like(param) for param in fast]
+        for opt, params in zip(opts, (fast, plain), strict=True):
+            used = [pair for index, pair in enumerate(zip(params, targets, strict=True)) if index != 2 or step % 3]
+            train(opt, lambda used=used: sum((param - target).square().sum() for param, target in used), 1)
+    results = [snapshot(opt) for opt in opts]
+    for key in ("weights", "state"):
+        torch.testing.assert_close(results[0][key], results[1][key])
+    assert pytest.approx(opts[1].diagnostics().groups[0].M) == opts[0].diagnostics().groups[0].M
+
+
+@pytest.mark.parametrize("extrapolation", ["past", "fresh"])
+@pytest.mark.parametrize("options", [{}, {"maximize": True, "weight_decay": 0.3, "average": False, "lr": 0.5}])
+def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options):
+    monkeypatch.setattr(packed, "SMALL", 100)
+    monkeypatch.setattr(packed, "CPU_CHUNK", 160)
+    shapes = [(5, 6, 4, 3), (7,), (33,), (), (8, 8), (90,), (0,), (25, 20), (3,)]
+    assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, **options)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # inside torch's compiler
+def test_the_fused_path_equals_the_plain_one(monkeypatch):
+    monkeypatch.setattr(packed, "SMALL", 100)
+    assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (90,)], 9, fused=True, maximize=True)
+
+
+@pytest.mark.usefixtures("float64")
+@every_optimizer
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_bilinear_game_converges_where_descent_ascent_diverges(make, start):
+    A, solution = torch.tensor([[1.0, 0.3], [-0.2, 0.8]]), torch.tensor([0.5, -0.3, 0.2, 0.4])
+
+    def run(build):
+        u, v = leaf([start, start]), leaf([start, start])
+        opt = build([{"params": [u]}, {"params": [v], "maximize": True}])
+        train(opt, lambda: (u - solution[:2]) @ A @ (v - solution[2:]), 2000 if make is not GMP else 300)
+        return opt, lambda: (torch.cat([u, v]) - solution).norm()
+
+    assert run(lambda groups: torch.optim.SGD(groups, lr=0.2))[1]() > 10
+    opt, distance = run(make)
+    assert distance() < 0.3  # without noise, StochasticGMP's last iterate closes in slowly
+    with opt.averaged():
+        assert distance() < 0.01
+
+
+@every_optimizer
+def test_dirac_gan(make):
+    position, slope = leaf(1.0), leaf(1.0)
+    opt = make(players(position, slope), lr=0.5 if make is GMP else 1.0)
+    train(opt, lambda: -torch.nn.functional.softplus(slope * position), 1500 if make is not GMP else 300)
+    assert math.hypot(position.item(), slope.item()) < 0.3
+    with opt.averaged():
+        assert math.hypot(position.item(), slope.item()) < 0.02
+
+
+@pytest.mark.usefixtures("float64")
+@stochastic
+@pytest.mark.parametrize(
+    "setup",
+    [
+        prox.Ball(0.5),
+        prox.Box(-0.2, 0.3),
+        prox.NonNegative(),
+        prox.Simplex(),
+        prox.Entropy(),
+        prox.L1L2(1.0),
+        prox.Product([prox.Ball(0.5), prox.Simplex()], [1, 2]),
+    ],
+    ids=repr,
+)
+def test_a_constrained_solution_is_right_despite_the_metric(make, setup):
+    scales, target, x = torch.tensor([1.0, 3.0, 10.0]), torch.tensor([1.5, -0.5, 0.6]), leaf(torch.ones(3))
+    opt = make([x], prox=setup)
+    train(opt, lambda: scales @ (x - target) ** 2, 400)
+    torch.testing.assert_close(setup.project(x), x)
+    solution = setup.project(torch.zeros(3))
+    for _ in range(200):
+        solution = (prox.L1Ball(1.0) if isinstance(setup, prox.L1L2) else setup).step(
+            solution, 2 * scales * (solution - target), 20.0
+        )
+    with opt.averaged():
+        torch.testing.assert_close(x, solution, atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [2.0**-20, 2.0**20])
+def test_the_scale_of_the_loss_does_not_matter(scale):
+    (model, loss), (twin, twin_loss) = regression(), regression()
+    train(StochasticGMP(model.parameters()), loss, 30)
+    train(StochasticGMP(twin.parameters()), lambda: scale * twin_loss(), 30)
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
+
+
+@stochastic
+@pytest.mark.parametrize("poison", [math.nan, math.inf])
+def test_a_bad_gradient_is_skipped_counted_and_finally_raised(make, poison):
+    model, loss = regression()
+    opt = make([{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": prox.Ball(5.0)}])
+    train(opt, loss, 4)
+    before = snapshot(opt)
+    with pytest.warns(RuntimeWarning, match="skipped a step"):
+        train(opt, lambda: loss() + poison * model[2].bias.sum(), 9)
+    with pytest.raises(FloatingPointError, match="10 steps in a row"):
+        train(opt, lambda: poison * loss(), 1)
+    after = snapshot(opt)
+    assert_identical([before["weights"], before["state"]], [after["weights"], after["state"]])
+    train(opt, loss, 1)
+    assert (opt.diagnostics().skipped_steps, opt.diagnostics().steps) == (10, 5)
+
+
+class HostReads(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += func is torch.ops.aten._local_scalar_dense.default
+        return func(*args, **kwargs or {})
+
+
+@every_optimizer
+@pytest.mark.parametrize("setup", [None, prox.Ball(3.0), prox.Simplex()], ids=repr)
+def test_one_value_is_read_back_for_each_step_or_trial(monkeypatch, make, setup):
+    model, loss = regression()
+    opt = make([{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": setup}])
+    train(opt, loss, 2)
+    calls, lists, tolist = opt.diagnostics().operator_calls, [], torch.Tensor.tolist
+    with monkeypatch.context() as patch, HostReads() as reads:
+        patch.setattr(torch.Tensor, "tolist", lambda tensor: lists.append(1) or tolist(tensor))
+        train(opt, loss, 8)
+    trials = opt.diagnostics().operator_calls - calls - 8
+    assert reads.count + len(lists) == (trials if make is GMP else 8)
+
+
+@every_optimizer
+@pytest.mark.parametrize(("count", "side"), [(100, 64), (6, 700)])
+@pytest.mark.parametrize("average", [False, True])
+def test_memory_is_bounded_and_steady(make, count, side, average):
+    params = [leaf(torch.randn(side, side)) for _ in range(count)]
+    grads, opt, size = [torch.randn(side, side) for _ in params], make(params, average=average), count * side**2 * 4e-6
+
+    def closure():
+        for param, grad in zip(params, grads, strict=True):
+            param.grad = grad.add_(0)
+
+    def steps():
+        for _ in range(4):
+            opt.step(closure)
+
+    assert memory_of(steps).kept <= (4 + average) * size + 2.3  # the work buffers
+    steady = memory_of(steps)
+    assert steady.peak < 0.1 * size
+    assert abs(steady.kept) < 0.01
+
+
+def test_the_closure_is_called_once_or_twice():
+    for make, expected in ((StochasticGMP, 1), (Fresh, 2)):
+        (model, loss), calls = regression(), []
+        opt = make(model.parameters())
+        first = loss().item()
+        returned = opt.step(closure_of(opt, lambda calls=calls, loss=loss: calls.append(1) or loss()))
+        train(opt, lambda calls=calls, loss=loss: calls.append(1) or loss(), 2)
+        assert (len(calls), opt.diagnostics().operator_calls, returned.item()) == (3 * expected, 3 * expected, first)

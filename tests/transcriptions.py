@@ -1,0 +1,63 @@
+"""Both step rules in plain NumPy, written from the paper and the manual, sharing no code with the package."""
+
+import numpy as np
+
+
+def algorithm1(g, project, z, M, eps, a, steps):
+    weighted, total = 0.0, 0.0
+    for _ in range(steps):
+        M /= a
+        while True:
+            w = project(z - g(z) / M)
+            z_next = project(z - g(w) / M)
+            if (g(w) - g(z)) @ (w - z_next) <= M / 2 * (np.sum((w - z) ** 2) + np.sum((w - z_next) ** 2)) + eps / 2:
+                break
+            M *= a
+        z, weighted, total = z_next, weighted + w / M, total + 1 / M
+        yield z, weighted / total, M
+
+
+FIRST_M = 10.0
+
+
+def rms(x):
+    return np.sqrt(np.mean(x**2))
+
+
+def minibatch_rule(g, starts, steps, fresh):
+    """Each player is one tensor. g(points, k) lists their gradients, negated for a max player."""
+    z = [start.copy() for start in starts]
+    w, average = list(z), list(z)
+    m, v, stride = ([0 * start for start in starts] for _ in range(3))
+    R, M = [rms(start) for start in starts], [FIRST_M for _ in starts]
+    next_R, next_M = list(R), list(M)
+
+    def take_in(i, grad, n):
+        """The stride and the metric after gradient n."""
+        m[i] = (m[i] + grad) / 2
+        v[i] = v[i] + 0.01 * np.maximum(0, grad**2 - v[i])
+        H = np.sqrt(v[i] / (1 - 0.99**n)) / R[i]
+        return -m[i] / (1 - 0.5**n) / (H * M[i]), H
+
+    for k in range(1, steps + 1):
+        n = 2 * k if fresh else k
+        if fresh:
+            before = list(m), list(v)
+            at_z = g(z, k)
+            w = [z[i] + (k > 1) * 2 * take_in(i, grad, n - 1)[0] for i, grad in enumerate(at_z)]
+            m[:], v[:] = before
+        R[:], M[:] = next_R, next_M
+        for i, grad in enumerate(g(w, k)):
+            dw = take_in(i, at_z[i], n - 1)[0] if fresh else stride[i]
+            looked_at = z[i] + 2 * dw
+            m_old, v[i] = m[i], v[i] * (0.99 if k % 4 == 0 else 1)
+            stride[i], H = take_in(i, grad, n)
+            z[i] = z[i] + stride[i]
+            w[i] = z[i] if fresh else z[i] + 2 * stride[i]
+            average[i] = average[i] + ((looked_at if fresh else w[i]) - average[i]) * 9 / (k + 8)
+            if k % 4 == 0:
+                e = dw - stride[i]
+                lhs, q = np.sum((grad - m_old / (1 - 0.5 ** (n - 1))) * e), np.sum(H * (dw**2 + e**2)) / 2
+                next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)
+                next_R[i] = max(R[i], rms(w[i]) / 2)
+        yield w, average, M

@@ -1,0 +1,118 @@
+"""The checks that test_distributed.py runs under torchrun. Each prints its name once it has passed on every rank."""
+
+import math
+import sys
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed import checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
+
+from tests.helpers import OPTIMIZERS, train
+from torch_gmp import GMP, prox
+
+BATCHES = torch.randn(12, 2, 8, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+
+
+def build(make, stack):
+    torch.manual_seed(0)
+    # 5 rows shard unevenly, and 1 row leaves a rank with nothing.
+    inner = model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1)).double()
+    if stack == "ddp":
+        model = nn.parallel.DistributedDataParallel(inner, gradient_as_bucket_view=True)
+    elif stack == "fsdp":
+        mesh = init_device_mesh("cpu", (2,))
+        fully_shard(inner[0], mesh=mesh)
+        fully_shard(inner, mesh=mesh)
+    groups = [{"params": inner[0].parameters(), "prox": prox.Box(-0.6, 0.6)}, {"params": inner[2].parameters()}]
+    return model, make(groups, weight_decay=0.01)
+
+
+def loss_on(model, batch):
+    return (model(batch) - batch[:, :1].sin()).square().mean()
+
+
+def run(model, opt, batches, joined=False):
+    for batch in batches:
+        train(opt, lambda batch=batch: loss_on(model, batch.flatten(0, 1) if joined else batch[dist.get_rank()]), 1)
+
+
+def outcome(model, opt):
+    report = opt.diagnostics()
+    with opt.averaged(model), torch.no_grad():
+        averaged_loss = loss_on(model, BATCHES[0, 0]).item()
+    weights = [p.full_tensor() if isinstance(p, DTensor) else p for p in model.parameters()]
+    numbers = [report.operator_calls, report.steps, averaged_loss, *(group.M for group in report.groups)]
+    return numbers + torch.cat([w.detach().flatten() for w in weights]).tolist()
+
+
+def same_on_every_rank(values):
+    gathered = [None, None]
+    dist.all_gather_object(gathered, values)
+    assert gathered[0] == gathered[1]
+    return values
+
+
+def equals_one_process(make, stack):
+    spread, single = build(make, stack), build(make, None)
+    for half in BATCHES.chunk(2):  # so that training goes on after averaged()
+        run(*spread, half)
+        run(*single, half, joined=True)
+        assert same_on_every_rank(outcome(*spread)) == pytest.approx(outcome(*single), rel=1e-7)
+
+
+def survives_a_nan_on_one_rank(make, stack):
+    (model, opt), clean = build(make, stack), build(make, stack)
+    poisoned = BATCHES[4:5].clone()
+    poisoned[:, 1] = math.nan
+    run(model, opt, BATCHES[:4])
+    with pytest.raises(RuntimeError, match="not finite") if make is GMP else pytest.warns(RuntimeWarning):
+        run(model, opt, poisoned)
+    run(model, opt, BATCHES[4:])
+    run(*clean, BATCHES)
+    assert same_on_every_rank(outcome(model, opt)) == outcome(*clean)
+
+
+def resumes(make, stack):
+    first, second, folder = build(make, stack), build(make, stack), f"{sys.argv[1]}/{stack}"
+    run(*first, BATCHES[:4])
+    dcp.save(dict(zip("mo", get_state_dict(*first), strict=True)), checkpoint_id=folder)
+    loaded = dict(zip("mo", get_state_dict(*second), strict=True))
+    dcp.load(loaded, checkpoint_id=folder)
+    set_state_dict(*second, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    run(*first, BATCHES[4:])
+    run(*second, BATCHES[4:])
+    assert outcome(*first) == outcome(*second)
+
+
+def refuses_what_sharding_breaks(make, _stack):
+    model, opt = build(make, "fsdp")
+    with pytest.raises(ValueError, match="needs the whole tensor"):
+        make(model.parameters(), prox=prox.Ball(1.0))
+    with pytest.raises(RuntimeError, match=r"averaged\(model\)"), opt.averaged():
+        pass
+
+
+CHECKS = [
+    (check, name, stack)
+    for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
+    for name in OPTIMIZERS
+    for stack in ("ddp", "fsdp")
+] + [(refuses_what_sharding_breaks, "past", "fsdp")]
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "Detected an existing checkpoint")
+    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    for check, name, stack in CHECKS:
+        check(OPTIMIZERS[name], stack)
+        dist.barrier()
+        if dist.get_rank() == 0:
+            print(check.__name__, name, stack)
+    dist.destroy_process_group()
