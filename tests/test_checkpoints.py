@@ -92,6 +92,20 @@ def test_a_copy_goes_on_exactly(make, clone):
     assert_identical(snapshot(opt), snapshot(twin))
 
 
+@every_optimizer
+def test_state_that_is_offloaded_and_brought_back_stays_live(make):
+    def run(offload):
+        model, loss = regression()
+        opt = make(model.parameters())
+        train(opt, loss, 4)
+        for state in opt.state.values() if offload else ():
+            state.update({key: value.clone() for key, value in state.items() if torch.is_tensor(value)})
+        train(opt, loss, 4)
+        return snapshot(opt)
+
+    assert_identical(run(True), run(False))
+
+
 def _spoil(edit):
     def saved(make):
         model, loss = regression(seed=1)

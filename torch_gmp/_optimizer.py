@@ -32,11 +32,13 @@ class Workspace:
     stalled_steps: int = 0
     layout_key: object = None
     layout: list[Any] = field(default_factory=list)
+    telltales: list[Any] = field(default_factory=list)
     last_grads: list[Any] = field(default_factory=list)
 
 
 class MinimaxOptimizer(Optimizer):
     _KIND: ClassVar[str]
+    _TELLTALE: ClassVar[str]  # a buffer whose replacement shows that someone has moved the state
     _PROGRESS: ClassVar[Group]  # what each group records about the run, with starting values
 
     def __init__(self, params: Params, defaults: dict[str, Any], unknown: dict[str, Any]) -> None:
@@ -221,15 +223,15 @@ class MinimaxOptimizer(Optimizer):
             workspace.mailbox.deliver()
             workspace.layout = [build(group, self._leaves(group)) for group in self.param_groups]
             workspace.layout_key = self._layout_key(options)
+            workspace.telltales = [state.get(self._TELLTALE) for state in self.state.values()]
         return workspace.layout
 
     def _layout_key(self, options: tuple[str, ...]) -> object:
-        # The layout keeps all of these objects alive, so their ids cannot be reused.
-        params = self._params()
+        # The workspace keeps all of these objects alive, so their ids cannot be reused.
         return (
             [(id(group), len(group["params"]), *(group[key] for key in options)) for group in self.param_groups],
-            [(id(param), param.requires_grad, param.dtype, param.device) for param in params],
-            list(map(id, self.state.values())),
+            [(id(param), param.requires_grad, param.dtype, param.device) for param in self._params()],
+            [(id(state), id(state.get(self._TELLTALE))) for state in self.state.values()],
         )
 
     def _leaves(self, group: Group) -> list[Leaf]:

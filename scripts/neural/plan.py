@@ -10,7 +10,8 @@ from scripts.neural.tasks import Suite
 from scripts.neural.training import Run, measure
 from scripts.store import Record, Store
 
-METHODS = ("StochasticGMP", "Adam", "ExtraAdam", "Prodigy", "GMP")
+WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
+METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 
@@ -30,6 +31,8 @@ class Plan:
     def settings(self, task: str, method: str) -> dict[str, Run]:
         """For each iterate, the run on the first seed. Peers are tuned on that seed, which favours them."""
         start = Run(task, method, self._first_seed)
+        if method == WITH_DECAY:
+            start = replace(start, method="StochasticGMP", decay=True)
         if method in SWEPT:
             return sweep.tune(start, self.result, self.suite.quick)
         return dict.fromkeys(sweep.ITERATES, start)

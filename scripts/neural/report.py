@@ -83,7 +83,7 @@ def _plot(results: Results, path: Path) -> None:
             axes.plot(spent, [statistics.median(at) for at in scores], "-o", markersize=3, label=method)
             axes.fill_between(spent, [min(at) for at in scores], [max(at) for at in scores], alpha=0.15)
         axes.set(title=task, xlabel="gradients", yscale="linear" if task in MIXTURES else "log")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     figure.suptitle("Last iterate's score, lower is better: median and range")
     figure.savefig(path, dpi=90)
 

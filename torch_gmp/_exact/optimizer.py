@@ -59,7 +59,7 @@ class GMP(MinimaxOptimizer):
     True
     """
 
-    _KIND = "GMP"
+    _KIND, _TELLTALE = "GMP", "average"
     _PROGRESS: ClassVar[Group] = {
         **dict.fromkeys(("steps", "operator_calls", "backtracks", "averaged_points"), 0),
         **dict.fromkeys(("M", "step_size", "grad_norm", "weight_sum"), 0.0),

@@ -54,7 +54,7 @@ class StochasticGMP(MinimaxOptimizer):
     tensor([3., 3.])
     """
 
-    _KIND = "StochasticGMP"
+    _KIND, _TELLTALE = "StochasticGMP", "momentum"
     _PROGRESS: ClassVar[Group] = {
         **dict.fromkeys(("steps", "operator_calls", "updates", "skipped_steps", "skipped_in_a_row"), 0),
         **dict.fromkeys(("M", "next_M"), rule.FIRST_M),
