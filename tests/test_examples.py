@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -37,7 +38,7 @@ def test_an_example_leaves_a_picture_and_M_k(run, name, tmp_path):
     tags = EventAccumulator(str(tmp_path)).Reload().Tags()
     assert any("M_k" in tag for tag in tags["scalars"])
     assert tags["images"]
-    assert np.asarray(Image.open(next(tmp_path.glob("*.png")))).std() > 0
+    assert imread(next(tmp_path.glob("*.png"))).std() > 0
 
 
 def test_ctrl_c_resumes_exactly(run, monkeypatch, tmp_path):
@@ -119,7 +120,7 @@ def test_torchvision_cifar10(run, monkeypatch, tmp_path):
     monkeypatch.setattr("torchvision.datasets.cifar.check_integrity", lambda *_: True)  # these files are made up
     assert images.load_named("cifar10", tmp_path).images[:, :, 5, 9].tolist() == [[255, 0, 0]] * 5
     run("dcgan", tmp_path / "out", "--data", "cifar10", "--data-dir", tmp_path, "--steps", 1)
-    assert Image.open(tmp_path / "out/samples.png").size == (274, 274)
+    assert imread(tmp_path / "out/samples.png").shape == (274, 274, 3)
 
 
 def test_mixture_coverage():

@@ -13,6 +13,7 @@ from scripts.speed import calls
 from tests.helpers import monotone_matrix
 from tests.test_prox import SETUPS
 from torch_gmp import prox, solve_constrained, solve_matrix_game, solve_saddle, solve_vi
+from torch_gmp._solvers import matrix_game
 
 pytestmark = pytest.mark.usefixtures("float64")
 ACCURACY = [("restarted", 1e-7), ("plain", 1e-2), ("paper", 5e-2)]
@@ -35,6 +36,14 @@ def test_matrix_game_matches_highs(method, eps, setup, shape):
     assert result.converged
     assert exact_gap <= result.gap <= min(eps, result.bound, exact_gap + 1e-9)
     assert result.value == pytest.approx(game_value(A), abs=eps)
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e4, 1), (0, 1e30), (0, 0)])
+def test_the_float32_path_for_large_games_is_as_accurate(monkeypatch, offset, scale):
+    monkeypatch.setattr(matrix_game, "LARGE", 1)
+    A, eps = scale * torch.randn(12, 9) + offset, 1e-9 * max(scale, 1)
+    result = solve_matrix_game(A, eps)
+    assert (A @ result.column).max() - (result.row @ A).min() <= result.gap <= eps
 
 
 @pytest.mark.filterwarnings("ignore:Sparse")

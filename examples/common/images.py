@@ -1,5 +1,6 @@
 """Image data sets, held in memory as uint8 tensors of shape (count, channels, size, size)."""
 
+import os
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -69,9 +70,9 @@ def load_folder(folder: Path, size: int) -> Tensor:
     if not folder.is_dir():
         raise SystemExit(f"{folder} is not a folder. Give --data a folder of images, or one of {', '.join(NAMED)}.")
     images = []
-    for path in sorted(folder.rglob("*")):
+    for path in sorted(Path(parent, name) for parent, _, names in os.walk(folder, followlinks=True) for name in names):
         hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if path.suffix.lower() in IMAGE_SUFFIXES and not hidden and not path.is_dir():
+        if path.suffix.lower() in IMAGE_SUFFIXES and not hidden:
             try:
                 images.append(_read(path, size))
             except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:

@@ -61,7 +61,7 @@ class Restarts:
                 reached = self._averaged_epoch(point, nonsmooth=kind.name == "nonsmooth")
             kind.M = kind.M and run.M
             kind.calls += run.calls - calls
-            kind.rate = math.log(point.error / reached.error) / (run.calls - calls)
+            kind.rate = (math.log(point.error) - math.log(reached.error)) / (run.calls - calls)
             self.setup, point = rebalanced(self.setup, point, reached), reached
 
     def _next_kind(self) -> Kind:
@@ -86,7 +86,7 @@ class Restarts:
         return EXPLOSION * max(first_M, self._least_M) < M
 
     def _gradient(self, point: Point) -> Tensor:
-        return point.g if point.count == 1 or self.run.problem.affine else self.run.call(point.x)
+        return point.g if point.count == 1 or self.run.problem.bilinear else self.run.call(point.x)
 
     def _evaluated(self, x: Tensor) -> Point:
         return self.run.judge(Point(x, self.run.call(x)))
@@ -104,7 +104,7 @@ class Restarts:
                 next_check += min(SHORTEST_EPOCH + average.count // 16, 200)
                 mean = run.judge(average.point())
                 candidates = [run.judge(Point(points.w, points.g_w)), mean]
-                if not run.problem.affine:
+                if not run.problem.bilinear:
                     candidates.append(self._evaluated(mean.x))
                 best = min(candidates, key=lambda candidate: candidate.error)
                 run.offer(best)

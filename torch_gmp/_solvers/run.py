@@ -31,7 +31,8 @@ class Problem:
     setup: Setup
     start: Tensor
     export: Export
-    affine: bool = False  # then the mean of g is g at the mean, for free
+    bilinear: bool = False  # then g is monotone, and the mean of g is g at the mean
+    exact_operator: Callable[[Tensor, float], Tensor] | None = None  # has the last word, if `operator` cuts corners
 
     def measure(self, x: Tensor, g: Tensor) -> tuple[float, float]:
         return stationarity(self.setup, x, g)
@@ -57,6 +58,7 @@ class Run:
         self.bound = self.squared_distance = math.inf
         self._far = FAR * (1 + float(self.start.norm()))
         self._first_error, self._halved = 0.0, (math.inf, 0)  # the error and the iteration when it last halved
+        self._confirmed: Point | None = None
         self.bar = tqdm(unit="iteration", disable=not settings.progress)
 
     def call(self, x: Tensor) -> Tensor:
@@ -83,7 +85,8 @@ class Run:
         except LineSearchError as error:
             if not error.finite:
                 raise Stop("not_finite", f"{error} Use a prox that keeps to where the operator is finite.") from None
-            raise Stop("not_monotone", f"{error} The operator must give the same value for the same point.") from None
+            cure = "The operator must give the same value for the same point. If it does, raise initial_M."
+            raise Stop("not_monotone", f"{error} {cure}") from None
         self.iterations += 1
         return points
 
@@ -98,12 +101,18 @@ class Run:
         if point.error <= self.best.error:
             self.best = point
 
+    def confirm(self) -> None:
+        """Judge the best point by the exact operator, if there is a separate one."""
+        if self.problem.exact_operator is not None and self.best is not self._confirmed:
+            self.calls += 1
+            self.best = self._confirmed = self.judge(Point(self.best.x, self.problem.exact_operator(self.best.x, 0.0)))
+
     @property
     def exhausted(self) -> bool:
         return self.iterations >= self.settings.max_iterations
 
     def require_monotone(self, z: Tensor, g_z: Tensor, w: Tensor, g_w: Tensor) -> None:
-        if shows_not_monotone(z, g_z, w, g_w, self.M, self.settings.delta_u):
+        if not self.problem.bilinear and shows_not_monotone(z, g_z, w, g_w, self.M, self.settings.delta_u):
             raise Stop(
                 "not_monotone",
                 "The operator is not monotone: <g(x) - g(y), x - y> < 0 for two of the iterates. Check that the max "
@@ -115,6 +124,8 @@ class Run:
         """Report, and raise Stop if there is a reason to."""
         self.require_monotone(points.z, points.g_z, points.w, points.g_w)
         stopped = self._report()
+        if self.best.error <= self.target:
+            self.confirm()
         if may_finish and self.best.error <= self.target:
             raise Stop("converged")
         if stopped:

@@ -24,6 +24,7 @@ def execute(problem: Problem, settings: Settings) -> tuple[Run, Stop]:
             with run.bar:
                 methods.get(settings.method, algorithm1)(run)
         except Stop as stop:
+            run.confirm()
             return run, stop
     raise AssertionError("every method ends by raising Stop")
 

@@ -1,5 +1,6 @@
 """The simplex and the l1 ball in the Euclidean geometry."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -7,11 +8,17 @@ from torch_gmp import _checks
 from torch_gmp.prox._setup import Euclidean, inner
 
 
+def _descending(x: Tensor) -> Tensor:
+    if x.is_cpu and not x.requires_grad and x.dtype != torch.bfloat16:
+        return torch.from_numpy(-np.sort(-x.numpy()))  # much faster, as it finds no indices
+    return x.sort(-1, descending=True).values
+
+
 def onto_simplex(x: Tensor, total: float = 1.0, metric: Tensor | None = None) -> Tensor:
     """Project each row onto {u >= 0, sum(u) = total}."""
     if metric is None:
         x = x - x.amax(-1, keepdim=True)  # keeps `total` from being lost in the sums of large entries
-        sums = x.sort(-1, descending=True).values.cumsum(-1)
+        sums = _descending(x).cumsum(-1)
         sizes = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
         return (x - ((sums - total) / sizes).amax(-1, keepdim=True)).clamp(min=0)
     give = 1 / (metric / metric.amax(-1, keepdim=True)).clamp(min=torch.finfo(x.dtype).eps)
