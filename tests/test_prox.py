@@ -107,7 +107,7 @@ def test_an_entropy_entry_comes_back_from_underflow():
         (prox.Simplex(), lambda u: [cp.sum(u) == 1, u >= 0]),
         (prox.L1Ball(1.0), lambda u: [cp.norm1(u) <= 1]),
     ],
-    ids=repr,
+    ids=["ball", "orthant ball", "box", "orthant", "simplex", "l1 ball"],
 )
 @pytest.mark.parametrize("spread", [0.0, 2.0])
 def test_projection_in_a_metric_matches_cvxpy(setup, constraints, spread):

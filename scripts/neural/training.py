@@ -145,6 +145,8 @@ def measure(suite: Suite, run: Run) -> Record:
                 curve.append({"gradients": spent, "score": last["score"], "M": M})
                 started = time.perf_counter()
         return {"last": last, "average": trainer.averaged_scores(), "seconds": seconds, "curve": curve}
-    except FloatingPointError as error:
+    except (FloatingPointError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "overflow" not in str(error):  # which is how Prodigy's step diverges
+            raise
         failed = {"score": math.inf}
         return {"last": failed, "average": failed, "seconds": seconds, "curve": curve, "diverged": str(error)}

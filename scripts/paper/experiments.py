@@ -110,4 +110,5 @@ def all_series(quick: bool, cap: int) -> Iterator[Series]:
     ):
         yield Series("B.3", name, partial(b3, sizes=sizes, reading=reading), B3_EPS, draws, most)
     for name, default in (("Algorithm 1", False), ("default solver", True)):
-        yield Series("B.3, true accuracy", name, partial(b3_race, sizes=small, default=default), B3_EPS, draws, cap)
+        race = partial(b3_race, sizes=small, default=default)
+        yield Series("B.3, true accuracy", name, race, B3_EPS, draws, cap // 4)

@@ -14,7 +14,6 @@ from torch_gmp._solvers.settings import Options, read_settings
 from torch_gmp._solvers.solve import solve
 from torch_gmp.prox import Entropy, Product, Setup, Simplex
 
-
 LARGE = 250_000  # entries of a dense matrix, from which reading it costs more than the rest of an iteration
 
 
