@@ -196,7 +196,7 @@ def test_memory_is_bounded_and_steady(make, count, side, average):
         for _ in range(4):
             opt.step(closure)
 
-    assert memory_of(steps).kept <= (4 + average) * size + 2.3  # the work buffers
+    assert memory_of(steps).kept <= (4 + average) * size + max(2.3, 0.26 * size)  # the work buffers
     steady = memory_of(steps)
     assert steady.peak < 0.1 * size
     assert abs(steady.kept) < 0.01

@@ -47,6 +47,7 @@ def _draw(panel: str, curves: dict[str, Curve], path: Path) -> None:
             axes.plot(x[curve.capped], y[curve.capped], "o", color=line.get_color(), markerfacecolor="white")
         linear = panel.startswith("B.1") and field == "iterations"
         axes.set(xscale="log", yscale="linear" if linear else "log", xlabel="1 / eps", ylabel=field)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small", frameon=False)
     capped = any(any(curve.capped) for curve in curves.values())

@@ -22,7 +22,7 @@ def _peer(name: str, size: int, eps: float, limit: float) -> tuple[float, float]
 
 
 def measure(quick: bool) -> Iterator[Row]:
-    size, limit = (100, 10.0) if quick else (2000, 150.0)
+    size, limit = (100, 10.0) if quick else (2000, 90.0)
     payoffs = lp_peers.payoffs(size)
     highs = _peer("highs", size, 0.0, limit)  # its answer is exact, so it serves both accuracies
     for eps in (1e-4, 1e-6):

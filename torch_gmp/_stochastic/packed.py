@@ -13,7 +13,7 @@ from torch_gmp._stochastic import kernels
 from torch_gmp._stochastic.blocks import Bundle, Piece, Slab, padded
 from torch_gmp._stochastic.rule import Step
 
-CPU_CHUNK = 1 << 17  # keeps a chunk's buffers in cache between operations
+CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
 DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache miss
 
 
@@ -32,7 +32,9 @@ class PackedUnit:
             for leaf, start in zip(leaves, self._starts, strict=True):
                 leaf.keep(name, leaf.shaped(self._flat[name][start : start + leaf.local_size]))
         self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
-        self._chunk = min(total, CPU_CHUNK if device.type == "cpu" and not fused else DEVICE_CHUNK)
+        # Four work buffers of this size add at most a quarter to a large model's state.
+        cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, padded(total // 16)))
+        self._chunk = min(total, cpu_chunk if device.type == "cpu" and not fused else DEVICE_CHUNK)
         gathered = (padded(leaf.local_size) for leaf, large in zip(leaves, self._is_large, strict=True) if not large)
         room = max(self._chunk, *gathered, 0)
         # Pages that no step touches, such as the work buffers of the fused path, are never made resident.
