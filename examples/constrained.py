@@ -15,10 +15,10 @@ PROTECTED = [4, 8]
 def main() -> None:
     flags = cli.parser("constrained", __doc__, steps=2000)
     classes.add_data_flags(flags)
-    flags.add_argument("--limit", type=float, default=0.1, help="the most loss allowed on each protected class")
+    flags.add_argument("--limit", type=float, default=0.02, help="the most loss allowed on each protected class")
     args = cli.parse(flags)
     data = classes.load(args)
-    model = mlp(data.pixels, 8, data.classes)  # too small to fit every class, so the limit binds
+    model = mlp(data.pixels, 64, data.classes)
     multipliers = torch.zeros(len(PROTECTED), requires_grad=True)
     opt = StochasticGMP(
         [{"params": model.parameters()}, {"params": [multipliers], "maximize": True, "prox": prox.NonNegative()}]

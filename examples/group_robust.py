@@ -15,7 +15,7 @@ def main() -> None:
     classes.add_data_flags(flags)
     args = cli.parse(flags)
     data = classes.load(args)
-    model = mlp(data.pixels, 8, data.classes)  # too small to fit every class, so the weights matter
+    model = mlp(data.pixels, 64, data.classes)
     weights = torch.full((data.classes,), 1 / data.classes, requires_grad=True)
     opt = StochasticGMP(
         [{"params": model.parameters()}, {"params": [weights], "maximize": True, "prox": prox.Entropy()}]

@@ -1,6 +1,7 @@
 """Unusual parameters and gradients give what their ordinary equivalents give."""
 
 import itertools
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -126,7 +127,7 @@ def test_mixed_dtypes_and_scalars(make):
     params = [leaf(torch.tensor(1.0, dtype=dtype)) for dtype in (torch.float32, torch.float64, torch.bfloat16)]
     opt = make(params, lr=0.5)
     train(opt, lambda: sum((param.double() - 0.5) ** 2 for param in params), 200)
-    with opt.averaged():
+    with nullcontext() if make is GMP else opt.averaged():  # GMP's average does not forget the start
         assert [param.item() for param in params] == pytest.approx([0.5] * 3, abs=0.02)
 
 

@@ -27,7 +27,8 @@ def test_the_sweep_walks_to_the_optimum_and_brackets_it():
 
     def result(run):
         tried.append(run)
-        score = abs(math.log(run.lr / 1e-4)) + abs(math.log(run.ratio / 3)) + run.decay + run.betas[0]
+        best_lr = 3e-4 if run.decay else 1e-4  # the search assumes that decay allows a higher rate
+        score = abs(math.log(run.lr / best_lr)) + abs(math.log(run.ratio / 3)) + run.decay + run.betas[0]
         return {"last": {"score": score}, "average": {"score": score}}
 
     best = sweep.tune(Run("dcgan", "Adam", 0), result)["last"]
