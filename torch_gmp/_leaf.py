@@ -45,6 +45,9 @@ class Leaf:
         self._template = torch.empty_like(self.stored(), device="meta")
         self._order = sorted(range(self._template.dim()), key=self._template.stride, reverse=True)
         self.local_size = self._template.numel()
+        state.setdefault("step", 0)
+        if self.low_precision:
+            self.keep("master", self.zeros())
 
     def stored(self) -> Tensor:
         """The weights that the model reads."""

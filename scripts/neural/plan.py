@@ -16,6 +16,10 @@ SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 
 
+def stressed_tasks(tasks: list[str], methods: list[str]) -> list[str]:
+    return [task for task in tasks if task in STRESSED_TASKS and "StochasticGMP" in methods]
+
+
 @dataclass
 class Plan:
     suite: Suite
@@ -47,7 +51,7 @@ class Plan:
 
     def jobs(self, tasks: list[str], methods: list[str]) -> list[Callable[[], object]]:
         """Pieces of work that share no run, the longest first."""
-        stressed = [task for task in tasks if task in STRESSED_TASKS and "StochasticGMP" in methods]
+        stressed = stressed_tasks(tasks, methods)
         by_length = sorted(methods, key=lambda method: method not in SWEPT)
         return [
             *(partial(self.comparison, task, method) for method in by_length for task in tasks),

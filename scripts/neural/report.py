@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from scripts.neural.conditions import CONDITIONS
-from scripts.neural.plan import STRESSED_TASKS, SWEPT, Plan
+from scripts.neural.plan import SWEPT, Plan, stressed_tasks
 from scripts.neural.sweep import ITERATES
 from scripts.store import Record
 
@@ -90,7 +90,7 @@ def _plot(results: Results, path: Path) -> None:
 
 def write_report(plan: Plan, tasks: list[str], methods: list[str]) -> str:
     results = {task: {method: plan.comparison(task, method) for method in methods} for task in tasks}
-    stressed = [task for task in tasks if task in STRESSED_TASKS and "StochasticGMP" in methods]
+    stressed = stressed_tasks(tasks, methods)
     text = "\n".join([*_comparison(results), *(_stress(plan, stressed) if stressed else ())])
     (plan.suite.out / "tables.md").write_text(text + "\n")
     _plot(results, plan.suite.out / "curves.png")

@@ -21,9 +21,6 @@ Part = PlainPart | FreePart
 def parts_of(group: Group, leaves: list[Leaf]) -> Iterator[Part]:
     small = defaultdict(list)
     for leaf in leaves:
-        leaf.state.setdefault("step", 0)
-        if leaf.low_precision:
-            leaf.keep("master", leaf.zeros())
         if group["prox"] is not None and leaf.size:
             yield PlainPart(leaf, group)
         elif leaf.size >= SMALL and leaf.flattens_in_place():

@@ -35,9 +35,7 @@ class Player:
         self._units: list[Unit] = []
         alike = defaultdict(list)
         for leaf in leaves:
-            leaf.state.update({"step": 0, "radius": 0.0, "next_radius": 0.0} | leaf.state)
-            if leaf.low_precision:
-                leaf.keep("master", leaf.zeros())
+            leaf.state.update({"radius": 0.0, "next_radius": 0.0} | leaf.state)
             if group["prox"] is None or not leaf.size:
                 alike[leaf.param.device, leaf.dtype, leaf.spread].append(leaf)
             else:
