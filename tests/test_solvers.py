@@ -46,6 +46,23 @@ def test_the_float32_path_for_large_games_is_as_accurate(monkeypatch, offset, sc
     assert (A @ result.column).max() - (result.row @ A).min() <= result.gap <= eps
 
 
+@pytest.mark.parametrize("shape", [(20, 20), (8, 80), (80, 8)])
+def test_moving_in_turn_usually_saves_calls_over_extragradient(shape):
+    games = torch.randn(5, *shape)
+    calls = np.array([[solve_matrix_game(A, 1e-4, memory=n).operator_calls for n in (0, 1)] for A in games])
+    assert np.median(calls[:, 0] / calls[:, 1]) < 0.6
+
+
+@pytest.mark.parametrize("initial_M", [1e-9, 1e9])
+@pytest.mark.parametrize("large", [False, True])
+def test_a_game_recovers_from_any_first_M_and_from_forbidden_moves(monkeypatch, initial_M, large):
+    monkeypatch.setattr(matrix_game, "LARGE", 1 if large else 10**9)
+    A = torch.randn(20, 15).double()
+    A[:5] = -1e6
+    result = solve_matrix_game(A, 1e-7, initial_M=initial_M, max_iterations=5000)
+    assert (A @ result.column).max() - (result.row @ A).min() <= result.gap <= 1e-7
+
+
 @pytest.mark.filterwarnings("ignore:Sparse")
 @pytest.mark.parametrize(
     ("convert", "kind"),

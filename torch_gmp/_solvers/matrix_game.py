@@ -1,6 +1,7 @@
 """Two-player zero-sum games with a dense or sparse payoff matrix."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_gmp._solvers.arrays import exporter
 from torch_gmp._solvers.payoffs import Incremental, read_payoffs
 from torch_gmp._solvers.result import GameResult
-from torch_gmp._solvers.run import Problem
+from torch_gmp._solvers.run import Half, Problem
 from torch_gmp._solvers.settings import Options, read_settings
 from torch_gmp._solvers.solve import solve
 from torch_gmp.prox import Entropy, Product, Setup, Simplex
@@ -39,19 +40,18 @@ def solve_matrix_game(
     setup = Product([prox or Simplex()] * 2, matrix.shape)
     start = torch.cat([torch.full((n,), 1 / n, dtype=torch.float64, device=matrix.device) for n in matrix.shape])
 
-    def operator(x: Tensor, _accuracy: float) -> Tensor:
+    def operator(products: tuple[Half, Half], x: Tensor, _accuracy: float) -> Tensor:
         row, column = setup.split(x)
-        return torch.cat([-(matrix @ column), transpose @ row])
+        return torch.cat([products[0](column), products[1](row)])
 
-    problem = Problem(operator, setup, start, export, bilinear=True)
+    halves: tuple[Half, Half] = (lambda column: -(matrix @ column)), transpose.matmul
+    problem = Problem(partial(operator, halves), setup, start, export, bilinear=True)
     if settings.method == "restarted" and matrix.layout == torch.strided and matrix.numel() >= LARGE:
-        by_row, by_column = Incremental(matrix), Incremental(transpose)
-
-        def quick_operator(x: Tensor, _accuracy: float) -> Tensor:
-            row, column = setup.split(x)
-            return torch.cat([-by_column(column), by_row(row)])
-
-        problem = replace(problem, operator=quick_operator, exact_operator=operator)
+        by_column = Incremental(transpose)
+        halves = (lambda column: -by_column(column)), Incremental(matrix)
+        problem = replace(problem, operator=partial(operator, halves), exact_operator=problem.operator)
+    if not isinstance(prox, Entropy) and not settings.memory:
+        problem = replace(problem, halves=halves)
     found = solve(problem, settings)
     row, column = setup.split(found["x"])
     value = float(row @ (matrix @ column))

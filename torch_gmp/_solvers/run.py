@@ -19,6 +19,8 @@ from torch_gmp.prox import Setup
 RANGE_OF_M = 1e40  # how far one line search may raise M
 FAR = 1e12  # iterates this many times larger than the start have no solution to go to
 
+Half = Callable[[Tensor], Tensor]  # one player's part of a linear operator, from the other player's strategy
+
 
 class Stop(Exception):
     def __init__(self, status: Status, message: str = "") -> None:
@@ -33,6 +35,7 @@ class Problem:
     export: Export
     bilinear: bool = False  # then g is monotone, and the mean of g is g at the mean
     exact_operator: Callable[[Tensor, float], Tensor] | None = None  # has the last word, if `operator` cuts corners
+    halves: tuple[Half, Half] | None = None  # of a game whose players may move in turn
 
     def measure(self, x: Tensor, g: Tensor) -> tuple[float, float]:
         return stationarity(self.setup, x, g)
@@ -121,8 +124,11 @@ class Run:
             )
 
     def checkpoint(self, points: TensorIterate, may_finish: bool = True) -> None:
-        """Report, and raise Stop if there is a reason to."""
         self.require_monotone(points.z, points.g_z, points.w, points.g_w)
+        self.review(points.w, may_finish)
+
+    def review(self, latest: Tensor, may_finish: bool = True) -> None:
+        """Report, and raise Stop if there is a reason to."""
         stopped = self._report()
         if self.best.error <= self.target:
             self.confirm()
@@ -130,8 +136,8 @@ class Run:
             raise Stop("converged")
         if stopped:
             raise Stop("callback", "The callback asked to stop.")
-        self.problem.inspect(points.w, self.iterations)
-        if float(points.w.norm()) > self._far and self.problem.setup.support(points.w) is None:
+        self.problem.inspect(latest, self.iterations)
+        if float(latest.norm()) > self._far and self.problem.setup.support(latest) is None:
             raise Stop("diverged", "The iterates grow without end, so there seems to be no solution. Bound the set.")
         if may_finish and self._is_at_precision_limit():
             raise self.precision_stop()

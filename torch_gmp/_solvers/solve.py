@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_gmp._solvers.alternating import alternating
 from torch_gmp._solvers.paper import algorithm1, algorithm2
 from torch_gmp._solvers.restarts import restarted
 from torch_gmp._solvers.result import ConvergenceWarning
@@ -17,7 +18,8 @@ _NO_GUARANTEE = ("not_monotone", "not_finite")
 
 
 def execute(problem: Problem, settings: Settings) -> tuple[Run, Stop]:
-    methods: dict[str, Callable[[Run], None]] = {"restarted": restarted, "algorithm2": algorithm2}
+    default = restarted if problem.halves is None else alternating
+    methods: dict[str, Callable[[Run], None]] = {"restarted": default, "algorithm2": algorithm2}
     with torch.no_grad():
         run = Run(problem, settings)
         try:
