@@ -175,19 +175,62 @@ def test_distributed_checkpoint(make, steps_before, flatten, tmp_path):
 
 
 def released_problem(name):
-    """What tests/checkpoints/format_1.pt was saved from, after 6 steps. Later formats must keep opening it."""
+    """What tests/checkpoints/format_<n>.pt were saved from, after 6 steps. Later formats must keep opening them."""
     u, v = leaf(torch.tensor([1.0, -2.0], dtype=torch.bfloat16)), leaf([0.2, 0.8])
     opt = OPTIMIZERS[name]([{"params": [u]}, {"params": [v], "maximize": True, "prox": prox.Entropy()}])
     return opt, lambda: u.float() @ v + u.float().square().sum(), (u, v)
 
 
+def released(version, name):
+    return torch.load(ROOT / f"tests/checkpoints/format_{version}.pt", weights_only=True)[name]
+
+
+def as_format_2(saved):
+    """What must be held after loading format 1: the same M, lead and bias-corrected metric."""
+    saved = copy.deepcopy(saved)
+    for group in saved["param_groups"]:
+        group["format_version"] = 2
+        if "next_M" in group:
+            group["next_M"] = (group["next_M"], 2.0, 2.0)
+            n = group["operator_calls"]
+            for key in group["params"]:
+                saved["state"][key]["second_moment"] *= (1 - 0.995**n) / (1 - 0.99**n)
+    return saved
+
+
 @pytest.mark.parametrize("name", OPTIMIZERS)
-def test_format_1_opens_whole(name):
-    saved = torch.load(ROOT / "tests/checkpoints/format_1.pt", weights_only=True)[name]
-    opt, loss, params = released_problem(name)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_released_format_opens_whole(name, version):
+    saved, (opt, loss, params) = released(version, name), released_problem(name)
     for param, weights in zip(params, saved.pop("weights"), strict=True):
         param.data.copy_(weights)
+    expected = as_format_2(saved) if version == 1 else copy.deepcopy(saved)
     opt.load_state_dict(saved)
-    assert_identical(opt.state_dict(), saved)
+    assert_identical(opt.state_dict(), expected)
     train(opt, loss, 1)
     assert opt.diagnostics().steps == 7
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:TypedStorage")
+def test_format_1_opens_through_distributed_checkpoint(name, tmp_path):
+    """It fails on any key that the file lacks."""
+    saved, (opt, loss, _) = released(1, name), released_problem(name)
+    del saved["weights"]
+    dcp.save(saved, checkpoint_id=tmp_path)
+    train(opt, loss, 1)
+    loaded = opt.state_dict()
+    loaded["state"] = {str(key): state for key, state in loaded["state"].items()}
+    dcp.load(loaded, checkpoint_id=tmp_path)
+    opt.load_state_dict(loaded | {"state": {int(key): state for key, state in loaded["state"].items()}})
+    assert_identical(opt.state_dict(), as_format_2(saved))
+
+
+def test_an_optimizer_pickled_in_format_1_goes_on():
+    """Saved after 4 steps on the loss below."""
+    model, opt = torch.load(ROOT / "tests/checkpoints/format_1_pickled.pt", weights_only=False)
+    assert opt.param_groups[0]["next_M"][1:] == (2.0, 2.0)
+    before = model.weight.detach().clone()
+    train(opt, lambda: model.weight.square().sum(), 1)
+    assert opt.diagnostics().steps == 5
+    assert (model.weight != before).all()

@@ -6,9 +6,13 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from examples.common.classes import ByClass, class_losses
+from examples.common.images import load_named
+from examples.common.networks import mlp
 from scripts.speed.scaling import memory_of
 from tests import transcriptions
 from tests.helpers import (
+    ROOT,
     Fresh,
     assert_identical,
     closure_of,
@@ -28,14 +32,14 @@ from torch_gmp._stochastic import packed
 @stochastic
 @pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
 def test_steps_match_the_transcription(make, setup):
-    A, noise, u, v = torch.randn(3, 4), torch.randn(61, 3) + 9, leaf(0.005 * torch.randn(3)), leaf(torch.randn(4))
-    shake = torch.randn(61, 4)
+    A, noise, u, v = torch.randn(3, 4), torch.randn(161, 3) + 9, leaf(0.005 * torch.randn(3)), leaf(torch.randn(4))
+    shake = torch.randn(161, 4)
     opt, starts = make(players(u, v, setup, setup)), [u.detach().numpy().copy(), v.detach().numpy().copy()]
 
     def g(points, k):
         return [A.numpy() @ points[1] + noise[k].numpy() + points[0], shake[k].numpy() - points[0] @ A.numpy()]
 
-    for k, (w, mean, M) in enumerate(transcriptions.minibatch_rule(g, starts, 60, make is Fresh), start=1):
+    for k, (w, mean, M) in enumerate(transcriptions.minibatch_rule(g, starts, 160, make is Fresh), start=1):
         train(opt, lambda k=k: u @ A @ v + noise[k] @ u - shake[k] @ v + u @ u / 2, 1)
         np.testing.assert_allclose(torch.cat([u, v]).detach(), np.concatenate(w), atol=1e-9)
         np.testing.assert_allclose([group.M for group in opt.diagnostics().groups], M)
@@ -90,9 +94,25 @@ def test_a_bilinear_game_converges_where_descent_ascent_diverges(make, start):
 
     assert run(lambda groups: torch.optim.SGD(groups, lr=0.2))[1]() > 10
     opt, distance = run(make)
-    assert distance() < 0.3  # without noise, StochasticGMP's last iterate closes in slowly
+    assert distance() < 0.5  # StochasticGMP's last iterate circles at a few strides, also without noise
     with opt.averaged():
         assert distance() < 0.01
+
+
+@pytest.mark.parametrize(("loss", "lead"), [(lambda u, v: u @ v, 2), (lambda u, v: u.abs().sum() - v.abs().sum(), 1)])
+def test_the_lead_is_long_in_a_rotation_and_short_at_a_kink(loss, lead):
+    u, v = leaf(torch.randn(8)), leaf(torch.randn(8))
+    opt = StochasticGMP(players(u, v))
+    train(opt, lambda: loss(u, v), 300)
+    assert [group["next_M"][1] for group in opt.param_groups] == pytest.approx([lead, lead], abs=0.1)
+
+
+def test_a_narrow_relu_layer_on_raw_pixels_trains():
+    digits, model = ByClass(load_named("digits", ROOT / "data")), mlp(784, 8, 10)
+    opt = StochasticGMP(model.parameters())
+    train(opt, lambda: class_losses(model, digits.batch(12)).mean(), 600)
+    with opt.averaged():
+        assert class_losses(model, digits.images).mean() < 0.45
 
 
 @every_optimizer
@@ -100,7 +120,7 @@ def test_dirac_gan(make):
     position, slope = leaf(1.0), leaf(1.0)
     opt = make(players(position, slope), lr=0.5 if make is GMP else 1.0)
     train(opt, lambda: -torch.nn.functional.softplus(slope * position), 1500 if make is not GMP else 300)
-    assert math.hypot(position.item(), slope.item()) < 0.3
+    assert math.hypot(position.item(), slope.item()) < 0.5
     with opt.averaged():
         assert math.hypot(position.item(), slope.item()) < 0.02
 

@@ -30,14 +30,14 @@ def minibatch_rule(g, starts, steps, fresh):
     w, average = list(z), list(z)
     m, v, stride = ([0 * start for start in starts] for _ in range(3))
     R, M = [rms(start) for start in starts], [FIRST_M for _ in starts]
-    next_R, next_M = list(R), list(M)
+    next_R, next_M, lead = list(R), list(M), [1.0 for _ in starts]
 
     def take_in(i, grad, n):
         """The stride and the metric after gradient n."""
         m[i] = (m[i] + grad) / 2
-        v[i] = v[i] + 0.01 * np.maximum(0, grad**2 - v[i])
-        H = np.sqrt(v[i] / (1 - 0.99**n)) / R[i]
-        return -m[i] / (1 - 0.5**n) / (H * M[i]), H
+        v[i] = v[i] + 0.005 * np.maximum(0, grad**2 - v[i])
+        H = np.sqrt(v[i] / (1 - 0.995**n)) / R[i]
+        return -min(1, k / 100) * m[i] / (1 - 0.5**n) / (H * M[i]), H
 
     for k in range(1, steps + 1):
         n = 2 * k if fresh else k
@@ -53,11 +53,13 @@ def minibatch_rule(g, starts, steps, fresh):
             m_old, v[i] = m[i], v[i] * (0.99 if k % 4 == 0 else 1)
             stride[i], H = take_in(i, grad, n)
             z[i] = z[i] + stride[i]
-            w[i] = z[i] if fresh else z[i] + 2 * stride[i]
+            w[i] = z[i] if fresh else z[i] + lead[i] * stride[i]
             average[i] = average[i] + ((looked_at if fresh else w[i]) - average[i]) * 9 / (k + 8)
             if k % 4 == 0:
-                e = dw - stride[i]
-                lhs, q = np.sum((grad - m_old / (1 - 0.5 ** (n - 1))) * e), np.sum(H * (dw**2 + e**2)) / 2
+                e, m_old = dw - stride[i], m_old / (1 - 0.5 ** (n - 1))
+                held = np.clip(np.sum(grad * dw) / np.sum(m_old * dw), -1, 1)
+                lead[i] = np.clip(lead[i] + 0.2 * (held + 0.2), 1, 2)
+                lhs, q = np.sum((grad - m_old) * e), np.sum(H * (dw**2 + e**2)) / 2
                 next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)
                 next_R[i] = max(R[i], rms(w[i]) / 2)
         yield w, average, M

@@ -1,7 +1,8 @@
 """The state dict's format, and the checks that a loaded one must pass before anything changes.
 
 Everything that belongs to no single parameter lives in the parameter groups, because
-torch.distributed.checkpoint keeps nothing but "state", keyed by parameter, and "param_groups".
+torch.distributed.checkpoint keeps nothing but "state", keyed by parameter, and "param_groups". It also loads
+into the keys that the live optimizer has, and fails if the file lacks one. So a new format must add no key.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,7 +16,20 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def upgrade(group: Group, states: Iterable[State]) -> None:
+    """Bring a group and its parameters' states from format 1 to format 2, in place."""
+    if group["format_version"] != 1:
+        return
+    group["format_version"] = 2
+    if group["optimizer"] == "StochasticGMP":
+        group["next_M"] = (group["next_M"], 2.0, 2.0)  # the lead was fixed
+        for state in states:
+            if gradients := state.get("step", 0) * (2 if group["extrapolation"] == "fresh" else 1):
+                # The metric's memory was 0.99. This keeps the bias-corrected value.
+                state["second_moment"] = state["second_moment"] * ((1 - 0.995**gradients) / (1 - 0.99**gradients))
 
 
 def copied(state: State) -> State:
@@ -41,8 +55,8 @@ def _restored_group(saved: Group, live: Group, required: Iterable[str]) -> Group
             f"it was saved by {kind or 'another optimizer'}, not {live['optimizer']}. "
             "To change optimizers, load the model's weights alone."
         )
-    if version != FORMAT_VERSION:
-        raise _refuse(f"its format version is {version}, and this release reads {FORMAT_VERSION}. Upgrade torch_gmp.")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise _refuse(f"its format version is {version}, and this release's is {FORMAT_VERSION}. Upgrade torch_gmp.")
     if missing := [key for key in ("params", *required) if key not in saved]:
         raise _refuse(f"a group lacks {', '.join(missing)}. Load the whole of what state_dict() returned.")
     if len(saved["params"]) != len(live["params"]):
@@ -96,4 +110,5 @@ def restore(
         for key, param in zip(group["params"], live["params"], strict=True):
             if state := saved["state"].get(key):
                 states[param] = _restored_state(state, param, state_keys(group))
+        upgrade(group, (states[param] for param in dict.fromkeys(live["params"]) if param in states))
     return groups, states

@@ -186,6 +186,8 @@ class MinimaxOptimizer(Optimizer):
             self._workspace = Workspace(tracked=list(state.pop("tracked")))
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
+        for group in self.param_groups:  # a pickled optimizer is a checkpoint too
+            _checkpoint.upgrade(group, (self.state.get(param, {}) for param in dict.fromkeys(group["params"])))
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]

@@ -14,20 +14,21 @@ from torch_gmp._stochastic.rule import Step
 
 
 def _test(grad: Tensor, state: list[Tensor], radius: Tensor, numbers: Tensor) -> Tensor:
-    gain, fall, _, _, sign, old_bias, metric_bias = numbers.unbind()
+    gain, fall, *_, sign, old_bias, metric_bias = numbers.unbind()
     momentum, second_moment = moments(state[0], state[1], grad, fall)
-    root, old_stride = second_moment.sqrt(), state[2]
+    root, old_stride, expected = second_moment.sqrt(), state[2], state[0] * (1 / old_bias)
     miss = old_stride - gain * radius * momentum / root
-    lhs = ((grad - state[0] * (1 / old_bias)) * miss).sum()
-    squares = (root * (1 / radius) * (old_stride.square() + miss.square())).sum()
-    return torch.stack([sign * lhs, squares / metric_bias, (root * radius).sum() / metric_bias])
+    lhs = sign * ((grad - expected) * miss).sum()
+    squares = (root * (1 / radius) * (old_stride.square() + miss.square())).sum() / metric_bias
+    reach = (root * radius).sum() / metric_bias
+    return torch.stack([lhs, squares, reach, ((grad - expected) * old_stride).sum(), (expected * old_stride).sum()])
 
 
 def _update(weights: Tensor, grad: Tensor, state: list[Tensor], radius: Tensor, numbers: Tensor) -> None:
-    gain, fall, lead, share, *_ = numbers.unbind()
+    gain, fall, old_lead, lead, share, *_ = numbers.unbind()
     momentum, second_moment = moments(state[0], state[1], grad, fall)
     stride = gain * radius * momentum / second_moment.sqrt()
-    moved = weights + stride + lead * (stride - state[2])
+    moved = weights + (1 + lead) * stride - old_lead * state[2]
     averages = [average + share * (moved - average) for average in state[3:]]
     for buffer, values in zip((weights, *state), (moved, momentum, second_moment, stride, *averages), strict=True):
         buffer.copy_(values)
@@ -42,7 +43,7 @@ def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 def _numbers(step: Step, k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """As a tensor, so that new values do not compile the kernels again."""
     n = step.gradients(k)
-    for_update = step.gain(n), step.fall, step.lead, rule.average_share(k)
+    for_update = step.gain(n), step.fall, step.old_lead, step.lead, rule.average_share(k)
     for_test = step.sign, rule.momentum_bias(n - 1), rule.metric_bias(n)
     return torch.tensor(for_update + for_test, dtype=dtype, device=device)
 

@@ -1,6 +1,6 @@
 """The unconstrained rule on a flat stretch of weights, in place and without temporaries."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -53,7 +53,7 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
         torch.lerp(at.momentum, at.stride, 1 - rule.MOMENTUM, out=at.work)
         _next_second_moment(at.second_moment, at.stride, at.spare, out=at.spare)
         _stride(at.work, at.spare.rsqrt_(), step.gain(step.gradients(k) - 1), radius, out=at.work)
-        weights.add_(at.work, alpha=rule.LEAD)
+        weights.add_(at.work, alpha=rule.LONGEST_LEAD)
 
 
 def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Stretch:
@@ -64,18 +64,18 @@ def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: S
     _stride(at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
     if at.average is not None:
         share = rule.average_share(k)
-        at.average.lerp_(weights, share).add_(at.stride, alpha=share * rule.LEAD)
+        at.average.lerp_(weights, share).add_(at.stride, alpha=share * rule.LONGEST_LEAD)
     return at._replace(average=None)
 
 
 def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Tensor | None:
-    """One step. In a tested step, return the three sums that `rule.next_M` needs."""
+    """One step. In a tested step, return the sums of a `rule.Test`."""
     momentum, second_moment, stride, average, work, _ = at
     if step.tested:
         second_moment.mul_(step.fall)
     _next_second_moment(second_moment, grad, work, out=second_moment)
-    if step.lead:
-        weights.sub_(stride, alpha=step.lead)
+    if step.old_lead:
+        weights.sub_(stride, alpha=step.old_lead)
     terms = None
     if step.tested:
         terms = _tested_stride(grad, at, radius, step, step.gradients(k))
@@ -102,6 +102,21 @@ def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int
     momentum.lerp_(grad, 1 - rule.MOMENTUM)
     old_surprise, old_momentum = _dot(surprise, stride), _dot(momentum, stride)
     _stride(momentum, inverse_root, step.gain(n), radius, out=stride)
-    lhs = (old_surprise - _dot(surprise, stride)) * (step.sign * rule.metric_bias(n))
-    squares = 2 * old_square + step.gain(n) * (_dot(momentum, stride) - 2 * old_momentum)
-    return torch.stack([lhs, squares, reach]) / rule.metric_bias(n)
+    sums = [reach, old_square, old_surprise, old_momentum, _dot(surprise, stride), _dot(momentum, stride)]
+    return (_test_from_sums(step, n, stride.dtype, stride.device) * torch.stack(sums)).sum(1)
+
+
+@lru_cache(maxsize=8)
+def _test_from_sums(step: Step, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """One product costs less than a dozen operations on single numbers."""
+    unbias, gain, sign = 1 / rule.metric_bias(n), step.gain(n), step.sign
+    # The new momentum is (1 - MOMENTUM) surprise + momentum_bias(n) expected.
+    expected = -(1 - rule.MOMENTUM) / rule.momentum_bias(n), 1 / rule.momentum_bias(n)
+    rows = [
+        [0, 0, sign, 0, -sign, 0],
+        [0, 2 * unbias, 0, -2 * gain * unbias, 0, gain * unbias],
+        [unbias, 0, 0, 0, 0, 0],
+        [0, 0, 1, 0, 0, 0],
+        [0, 0, *expected, 0, 0],
+    ]
+    return torch.tensor(rows, dtype=dtype, device=device)

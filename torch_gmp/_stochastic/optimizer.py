@@ -25,11 +25,12 @@ class StochasticGMP(MinimaxOptimizer):
     Each tensor has a radius R, at first the rms of its weights. With m and v the bias-corrected moving averages of
     the gradient and its square, a step is
 
-        stride = -(R / M) m / sqrt(v),      z += stride,      w = z + 2 stride,
+        stride = -(R / M) m / sqrt(v),      z += stride,      w = z + lead stride,
 
     and the next gradient is taken at the look-ahead point w, which the parameters hold. Each group has its own M.
     It starts at 10 and grows by the amount that test (13) is violated, so steps shrink as fast as noise and
-    curvature demand. The rule has no convergence proof; `GMP` has.
+    curvature demand. The lead moves between 1 and 2: it lengthens while the gradient at w agrees with the stride.
+    The rule has no convergence proof; `GMP` has.
 
     Args:
         params: Parameters, or groups of them. A group may set the next four options, and a "name".
@@ -57,7 +58,8 @@ class StochasticGMP(MinimaxOptimizer):
     _KIND, _TELLTALE = "StochasticGMP", "momentum"
     _PROGRESS: ClassVar[Group] = {
         **dict.fromkeys(("steps", "operator_calls", "updates", "skipped_steps", "skipped_in_a_row"), 0),
-        **dict.fromkeys(("M", "next_M"), rule.FIRST_M),
+        "M": rule.FIRST_M,
+        "next_M": (rule.FIRST_M, rule.SHORTEST_LEAD, rule.SHORTEST_LEAD),
         **dict.fromkeys(("step_size", "grad_norm"), 0.0),
     }
 

@@ -11,7 +11,7 @@ from torch_gmp._leaf import SMALL, Leaf
 from torch_gmp._stochastic import fused as fused_kernels
 from torch_gmp._stochastic import kernels
 from torch_gmp._stochastic.blocks import Bundle, Piece, Slab, padded
-from torch_gmp._stochastic.rule import Step
+from torch_gmp._stochastic.rule import Step, Test
 
 CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
 DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache miss
@@ -114,4 +114,6 @@ class PackedUnit:
             terms.append(self._advance(weights, grad, at, radius, step, k))
         if not step.tested:
             return None
-        return torch.stack([self._work.new_zeros(3), *(term for term in terms if term is not None)]).sum(0)
+        return torch.stack(
+            [self._work.new_zeros(len(Test._fields)), *(term for term in terms if term is not None)]
+        ).sum(0)

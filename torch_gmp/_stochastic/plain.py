@@ -82,37 +82,39 @@ class PlainUnit:
         self._at_z = self._gradient(step).nan_to_num(0, 0, 0) if self.active else self._leaf.zeros()
         if self.active and self._leaf.state["step"]:
             *_, push, metric = self._after_first_gradient(step)
-            self._leaf.weights().copy_(self._prox(self._leaf.weights(), rule.LEAD * push, metric))
+            self._leaf.weights().copy_(self._prox(self._leaf.weights(), rule.LONGEST_LEAD * push, metric))
 
     def advance(self, step: Step) -> Tensor | None:
         leaf, k = self._leaf, self._leaf.state["step"] + 1
         if step.fresh:
             z = leaf.weights()
             old_momentum, old_second_moment, push, metric = self._after_first_gradient(step)
-            old_stride, w = self._prox(z, push, metric) - z, self._prox(z, rule.LEAD * push, metric)
+            old_stride, w = self._prox(z, push, metric) - z, self._prox(z, rule.LONGEST_LEAD * push, metric)
         else:
             old_momentum, old_second_moment, old_stride = map(leaf.buffer, ("momentum", "second_moment", "stride"))
-            z = leaf.weights() - step.lead * old_stride  # from the weights, which the user may have changed
+            z = leaf.weights() - step.old_lead * old_stride  # from the weights, which the user may have changed
         grad, n = self._gradient(step), step.gradients(k)
         momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.fall)
         push, metric = self._push_and_metric(momentum, second_moment, step, n)
         z_next = self._prox(z, push, metric)
-        w_next = z_next if step.fresh else self._prox(z_next, step.lead * push, metric)
+        farthest = z_next if step.fresh else self._prox(z_next, rule.LONGEST_LEAD * push, metric)
+        w_next = z_next.lerp(farthest, step.lead / rule.LONGEST_LEAD)
 
         terms = None
         if step.tested:
-            miss = old_stride - (z_next - z)
-            lhs = step.sign * inner(grad - old_momentum / rule.momentum_bias(n - 1), miss)
+            miss, expected = old_stride - (z_next - z), old_momentum / rule.momentum_bias(n - 1)
+            lhs = step.sign * inner(grad - expected, miss)
             if self._diagonal:
                 squares = inner(metric, old_stride.square() + miss.square())
             else:
                 squares = metric * (self._setup.norm(old_stride).square() + self._setup.norm(miss).square())
-            terms = torch.stack([lhs, squares, metric.sum() * leaf.state["radius"] ** 2])
+            reach = metric.sum() * leaf.state["radius"] ** 2
+            terms = torch.stack([lhs, squares, reach, inner(grad - expected, old_stride), inner(expected, old_stride)])
 
         leaf.buffer("momentum").copy_(momentum)
         leaf.buffer("second_moment").copy_(second_moment)
         if not step.fresh:
-            leaf.buffer("stride").copy_((w_next - z_next) / step.lead)
+            leaf.buffer("stride").copy_((farthest - z_next) / rule.LONGEST_LEAD)
         leaf.weights().copy_(w_next)
         if "average" in leaf.state:
             leaf.buffer("average").lerp_(w if step.fresh else w_next, rule.average_share(k))

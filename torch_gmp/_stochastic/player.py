@@ -26,6 +26,7 @@ class Player:
     """A test's sums stay on the device until the next step's one read, or a checkpoint's.
 
     Their outcome waits in "next_M" and "next_radius", so that when they are read makes no difference.
+    "next_M" is (M, lead, the lead that the weights now have). See `_checkpoint` for why they share a key.
     """
 
     def __init__(self, group: Group, leaves: list[Leaf], mailbox: Mailbox) -> None:
@@ -81,18 +82,21 @@ class Player:
             self._rms[leaf] = math.sqrt(square / max(size, 1))
 
     def _receive_test(self, unit: Unit, totals: list[list[float]], expected: int, read: list[float]) -> None:
-        self._receive_rms(unit, read[3:])
+        count = len(rule.Test._fields)
+        self._receive_rms(unit, read[count:])
         for leaf in unit.leaves:
             if leaf.state["step"]:
                 leaf.state["next_radius"] = rule.next_radius(leaf.state["radius"], self._rms[leaf])
-        totals.append(read[:3])
+        totals.append(read[:count])
         if len(totals) == expected:
-            self.group["next_M"] = rule.next_M(self.group["M"], *map(sum, zip(*totals, strict=True)))
+            test, (M, lead, _) = rule.Test(*map(sum, zip(*totals, strict=True))), self.group["next_M"]
+            self.group["next_M"] = rule.next_M(M, test), rule.next_lead(lead, test), lead
 
     def _step(self, tested: bool) -> rule.Step:
         group = self.group
-        sign = -1.0 if group["maximize"] else 1.0
-        return rule.Step(float(group["lr"]) / group["M"], sign, group["weight_decay"], self._fresh, tested)
+        rate, sign = rule.rate(float(group["lr"]), group["M"], group["updates"] + 1), -1.0 if group["maximize"] else 1.0
+        _, lead, old_lead = (0.0,) * 3 if self._fresh else group["next_M"]
+        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead)
 
     def look_ahead(self) -> None:
         for unit in self._units:
@@ -110,9 +114,10 @@ class Player:
             if not state["step"]:
                 state["next_radius"] = rule.first_radius(self._rms[leaf], list(self._rms.values()))
             state["radius"] = state["next_radius"]
-        group["M"] = group["next_M"]
-        group["updates"] += 1
-        step = self._step(tested=group["updates"] % rule.TEST_EVERY == 0)
+        M, lead, _ = group["next_M"]
+        group["M"] = M
+        step = self._step(tested=(group["updates"] + 1) % rule.TEST_EVERY == 0)
+        group.update(updates=group["updates"] + 1, next_M=(M, lead, lead))
         group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]
         units = [unit for unit in self._units if unit.active]
         terms = [unit.advance(step) for unit in units]

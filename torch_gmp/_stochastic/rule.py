@@ -2,16 +2,21 @@
 
 import statistics
 from dataclasses import dataclass
+from typing import NamedTuple
 
 MOMENTUM = 0.5
-METRIC_MEMORY = 0.99
+METRIC_MEMORY = 0.995
 # The metric rises fast and falls slowly. One that follows a fading gradient closely keeps taking full steps,
 # and lets a GAN's generator run away while the discriminator is saturated.
 METRIC_FALL = 0.99  # at each tested step
 METRIC_FLOOR = 1e-30  # added to g^2: far below any real gradient, so that the loss's scale does not matter
-# Momentum lags one step behind the gradient, and would cancel a look-ahead of only one step.
-LEAD = 1 / (1 - MOMENTUM)
+# The look-ahead, in strides. A long one damps a game's rotation, but makes a stiff loss bounce from side to side.
+SHORTEST_LEAD = 1.0
+LONGEST_LEAD = 1 / (1 - MOMENTUM)  # momentum lags one stride, and would cancel a look-ahead of only one
+LEAD_RATE = 0.2
+TOLERATED_BOUNCE = 0.2  # GANs train best with a little
 FIRST_M = 10.0
+WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
 TEST_EVERY = 4
 GROWTH = 2.0
@@ -21,20 +26,27 @@ NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they mus
 DEFAULT_RADIUS = 1e-2
 
 
+class Test(NamedTuple):
+    """A tested step's sums over a group, with dw the old stride and m the old momentum."""
+
+    lhs: float  # of test (13)
+    squares: float
+    reach: float  # the radius squared, in the metric
+    surprise: float  # <g - m, dw>
+    expected: float  # <m, dw>
+
+
 @dataclass(frozen=True)
 class Step:
     """What a group's tensors share in one step."""
 
-    rate: float  # lr / M
+    rate: float
     sign: float  # -1 for a max player, whose momentum keeps the sign of the loss's gradient
     weight_decay: float
     fresh: bool
     tested: bool
-
-    @property
-    def lead(self) -> float:
-        """How many strides the parameters are held ahead of z between steps."""
-        return 0.0 if self.fresh else LEAD
+    old_lead: float  # how many strides the parameters are ahead of z before the step
+    lead: float  # and after it
 
     @property
     def fall(self) -> float:
@@ -47,6 +59,10 @@ class Step:
     def gain(self, n: int) -> float:
         """After n gradients, the stride is gain * radius * momentum / sqrt(second moment)."""
         return -self.sign * self.rate * metric_bias(n) / momentum_bias(n)
+
+
+def rate(lr: float, M: float, k: int) -> float:
+    return lr / M * min(1.0, k / WARM_UP)
 
 
 def momentum_bias(n: int) -> float:
@@ -73,7 +89,15 @@ def next_radius(radius: float, rms: float) -> float:
     return max(radius, rms / 2)
 
 
-def next_M(M: float, lhs: float, squares: float, reach: float) -> float:
-    """Raise M by the amount that test (13) is violated, relative to `reach`, the radius squared in the metric."""
-    violation = lhs - M / 2 * squares
-    return M + GROWTH * violation / (reach + squares / 2) if violation > 0 else M
+def next_M(M: float, test: Test) -> float:
+    """Raise M by the amount that test (13) is violated, relative to the reach."""
+    violation = test.lhs - M / 2 * test.squares
+    return M + GROWTH * violation / (test.reach + test.squares / 2) if violation > 0 else M
+
+
+def next_lead(lead: float, test: Test) -> float:
+    """Look further ahead while the slope along the stride holds, and less far while it reverses."""
+    if not test.expected:
+        return lead
+    held = min(max(1 + test.surprise / test.expected, -1.0), 1.0)
+    return min(max(lead + LEAD_RATE * (held + TOLERATED_BOUNCE), SHORTEST_LEAD), LONGEST_LEAD)
