@@ -24,7 +24,8 @@ def main() -> None:
     plan = Plan(Suite(args.out / mode, args.data_dir, args.development, args.quick), seeds=1 if args.quick else 3)
     use_one_thread()
     plan.suite.prepare()
-    run_all(plan.jobs(args.tasks, args.methods), args.jobs)
+    for jobs in plan.rounds(args.tasks, args.methods):
+        run_all(jobs, args.jobs)
     print(write_report(plan, args.tasks, args.methods))
 
 

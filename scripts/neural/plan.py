@@ -3,21 +3,24 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import product
 
 from scripts.neural import sweep
 from scripts.neural.conditions import CONDITIONS
 from scripts.neural.tasks import Suite
 from scripts.neural.training import Run, measure
 from scripts.store import Record, Store
+from torch_gmp._checkpoint import FORMAT_VERSION
 
 WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
 METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
+STRESSED_METHODS = ("StochasticGMP", "Adam")
 
 
-def stressed_tasks(tasks: list[str], methods: list[str]) -> list[str]:
-    return [task for task in tasks if task in STRESSED_TASKS and "StochasticGMP" in methods]
+def stressed(tasks: list[str], methods: list[str]) -> list[tuple[str, str]]:
+    return [pair for pair in product(STRESSED_TASKS, STRESSED_METHODS) if pair[0] in tasks and pair[1] in methods]
 
 
 @dataclass
@@ -26,7 +29,9 @@ class Plan:
     seeds: int = 3
 
     def result(self, run: Run) -> Record:
-        return Store(self.suite.out / "runs").get(asdict(run), lambda: measure(self.suite, run))
+        # The step rule changes with the format, and an earlier rule's runs must not be taken for this one's.
+        key = asdict(run) | ({"format": FORMAT_VERSION} if run.method == "StochasticGMP" else {})
+        return Store(self.suite.out / "runs").get(key, lambda: measure(self.suite, run))
 
     @property
     def _first_seed(self) -> int:
@@ -46,19 +51,15 @@ class Plan:
         chosen = self.settings(task, method)
         return {iterate: [self.result(replace(run, seed=seed)) for seed in seeds] for iterate, run in chosen.items()}
 
-    def stress(self, task: str, condition: str) -> Record:
-        return self.result(Run(task, "StochasticGMP", self._first_seed, condition))
+    def stress(self, task: str, method: str, condition: str) -> Record:
+        """Adam keeps the settings that gave its best average under the usual conditions."""
+        return self.result(replace(self.settings(task, method)["average"], condition=condition))
 
-    def jobs(self, tasks: list[str], methods: list[str]) -> list[Callable[[], object]]:
-        """Pieces of work that share no run, the longest first."""
-        stressed = stressed_tasks(tasks, methods)
+    def rounds(self, tasks: list[str], methods: list[str]) -> list[list[Callable[[], object]]]:
+        """Pieces of work, the longest first. Those of one round share no run, and the second needs the sweeps."""
         by_length = sorted(methods, key=lambda method: method not in SWEPT)
+        changed = [name for name in reversed(CONDITIONS) if name != "usual"]
         return [
-            *(partial(self.comparison, task, method) for method in by_length for task in tasks),
-            *(
-                partial(self.stress, task, name)
-                for name in reversed(CONDITIONS)
-                if name != "usual"
-                for task in stressed
-            ),
+            [partial(self.comparison, task, method) for method in by_length for task in tasks],
+            [partial(self.stress, *pair, name) for name in changed for pair in stressed(tasks, methods)],
         ]

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from scripts.neural.conditions import CONDITIONS
-from scripts.neural.plan import SWEPT, Plan, stressed_tasks
+from scripts.neural.plan import SWEPT, Plan, stressed
 from scripts.neural.sweep import ITERATES
 from scripts.store import Record
 
@@ -61,13 +61,16 @@ def _comparison(results: Results) -> Iterator[str]:
             yield _row("" if index else task, method, *cells, f"{seconds:.0f}", _details(runs["average"]), tuned)
 
 
-def _stress(plan: Plan, tasks: list[str]) -> Iterator[str]:
-    yield _header("Condition", *(f"{task}, {iterate}" for task in tasks for iterate in ITERATES), "Final M")
+def _stress(plan: Plan, pairs: list[tuple[str, str]]) -> Iterator[str]:
+    """Each cell is the last iterate, and then the average."""
+    yield _header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
     for condition in CONDITIONS:
-        records = {task: plan.stress(task, condition) for task in tasks}
-        cells = (_cell(task, [records[task]], iterate) for task in tasks for iterate in ITERATES)
+        records = [(task, plan.stress(task, method, condition)) for task, method in pairs]
+        cells = (" / ".join(_cell(task, [record], iterate) for iterate in ITERATES) for task, record in records)
         final = (
-            "diverged" if "diverged" in record else f"{record['curve'][-1]['M']:.0f}" for record in records.values()
+            "diverged" if "diverged" in record else f"{record['curve'][-1]['M']:.0f}"
+            for _, record in records
+            if record["method"] not in SWEPT
         )
         yield _row(condition, *cells, ", ".join(final))
 
@@ -90,8 +93,8 @@ def _plot(results: Results, path: Path) -> None:
 
 def write_report(plan: Plan, tasks: list[str], methods: list[str]) -> str:
     results = {task: {method: plan.comparison(task, method) for method in methods} for task in tasks}
-    stressed = stressed_tasks(tasks, methods)
-    text = "\n".join([*_comparison(results), *(_stress(plan, stressed) if stressed else ())])
+    pairs = stressed(tasks, methods)
+    text = "\n".join([*_comparison(results), *(_stress(plan, pairs) if pairs else ())])
     (plan.suite.out / "tables.md").write_text(text + "\n")
     _plot(results, plan.suite.out / "curves.png")
     return f"{text}\n\ntables.md and curves.png are in {plan.suite.out}."

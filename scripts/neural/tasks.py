@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -54,7 +55,11 @@ class Suite:
 
     @cached_property
     def _classes(self) -> ByClass:
-        return ByClass(self._data)
+        classes = ByClass(self._data)
+        if self.development:  # the digits as they are can be fitted exactly, which no real task allows
+            shifts = product((-4, -1, 1, 4), (-4, 0, 4))
+            classes.images = torch.cat([classes.images.roll(shift, (-2, -1)) for shift in shifts], dim=1)
+        return classes
 
     @cached_property
     def _features(self) -> tuple[nn.Module, Tensor]:
@@ -92,7 +97,7 @@ class Suite:
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
         if task == "constrained":
-            protected, limit = ([4, 8], 0.005) if self.development else ([2, 6], 0.3)  # pullovers and shirts
+            protected, limit = ([4, 8], 0.15) if self.development else ([2, 6], 0.3)  # pullovers and shirts
             return Constrained(self._classes, batch, protected, limit)
         mixture, players = self._mixture(task), (networks.mlp(4, 64, 64, 64, 2), networks.mlp(2, 64, 64, 64, 1))
         pair = losses.non_saturating_generator, losses.smoothed_discriminator
