@@ -7,6 +7,7 @@ import torch
 from tests import transcriptions
 from tests.helpers import closure_of, leaf, monotone_matrix, players, train
 from torch_gmp import GMP, prox, solve_vi
+from torch_gmp._exact import iterate
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -24,7 +25,9 @@ def test_one_step_by_hand():
 
 @pytest.mark.parametrize("setup", [None, prox.Unconstrained(), prox.Box(-0.5, 0.5)], ids=["fast", "plain", "box"])
 @pytest.mark.parametrize("factor", [2.0, 16.0])
-def test_steps_match_the_transcription(setup, factor):
+@pytest.mark.parametrize("small", [1, 100], ids=["in place", "gathered"])
+def test_steps_match_the_transcription(monkeypatch, setup, factor, small):
+    monkeypatch.setattr(iterate, "SMALL", small)
     A, b, decay = torch.randn(3, 4), torch.randn(3), 0.1
     u, v = leaf(0.1 * torch.randn(3)), leaf(0.1 * torch.randn(4))
     opt = GMP(players(u, v, setup, setup), eps=1e-3, factor=factor, weight_decay=decay)

@@ -29,6 +29,7 @@ class FreePart:
         self._work = self._z[:0] if in_place else torch.zeros_like(self._z)
         self._work_views = [] if in_place else self._views(self._work)
         self._moved = False
+        self._first_M: float | None = None  # while the weights are those of a step's first trial
         self._average = torch.zeros_like(self._z) if group["average"] else None
         if self._average is not None:
             for leaf, view in zip(leaves, self._views(self._average), strict=True):
@@ -70,8 +71,7 @@ class FreePart:
             leaf.publish()
 
     def _move(self, grad: Tensor, M: float) -> None:
-        target = self.leaves[0].flat(self._weights[0].detach()) if self._in_place else self._work
-        torch.add(self._z, grad, alpha=-self._step(M), out=target)
+        torch.add(self._z, grad, alpha=-self._step(M), out=self._flat if self._in_place else self._work)
         if not self._in_place:
             torch._foreach_copy_(self._weights, self._work_views)
         self._publish()
@@ -80,6 +80,8 @@ class FreePart:
         for leaf in self._low_precision:
             leaf.adopt_edits()
         self._weights = [leaf.weights() for leaf in self.leaves]
+        if self._in_place:
+            self._flat = self.leaves[0].flat(self._weights[0].detach())
 
     def restore(self) -> None:
         if self._moved:
@@ -92,6 +94,13 @@ class FreePart:
             torch._foreach_copy_(self._z_views, self._weights)
             self._gather(self._at_z, self._at_z_views)
             self._square_at_z, self._moved = torch.dot(self._at_z, self._at_z), True
+            self._first_M = M
+        elif self._in_place and self._first_M is not None and 4 * self._first_M >= M:
+            # Stepping back saves reading z. Only a short step, and only once, so that rounding does not build up.
+            self._flat.add_(self._at_z, alpha=self._step(self._first_M) - self._step(M))
+            self._first_M = None
+            self._publish()
+            return
         self._move(self._at_z, M)
 
     def measure(self, M: float) -> list[Tensor]:
@@ -105,7 +114,7 @@ class FreePart:
 
     def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
         if self._average is not None and self._in_place:
-            self._average.lerp_(self.leaves[0].flat(self._weights[0].detach()), share)
+            self._average.lerp_(self._flat, share)
         elif self._average is not None:
             self._average.lerp_(self._z, share).sub_(self._at_z, alpha=share * self._step(M))
         self._move(self._at_w, M)

@@ -28,7 +28,8 @@ class Slab:
         self._stretches = [stretch_at(start + at, (size,)) for at, size in zip(offsets, self._sizes, strict=True)]
 
     def _chunks(self, tensor: Tensor) -> list[Tensor]:
-        return list(self.leaves[0].flat(tensor.detach()).split_with_sizes(self._sizes))
+        flat = self.leaves[0].flat(tensor.detach())
+        return [flat] if len(self._sizes) == 1 else list(flat.split_with_sizes(self._sizes))
 
     def _precise(self, grad: Tensor) -> Tensor:
         return grad if grad.dtype == self._grad_buffer.dtype else self._grad_buffer[: len(grad)].copy_(grad)

@@ -48,10 +48,15 @@ def _numbers(step: Step, k: int, dtype: torch.dtype, device: torch.device) -> Te
     return torch.tensor(for_update + for_test, dtype=dtype, device=device)
 
 
+@lru_cache(maxsize=1024)
+def _number(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), value, dtype=dtype, device=device)
+
+
 def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Tensor | None:
     """The same as `kernels.advance`."""
     state, numbers = [buffer for buffer in at[:4] if buffer is not None], _numbers(step, k, grad.dtype, grad.device)
-    radius = radius if isinstance(radius, Tensor) else weights.new_full((), radius)
+    radius = radius if isinstance(radius, Tensor) else _number(radius, grad.dtype, grad.device)
     terms: Tensor | None = _compiled(_test)(grad, state[:3], radius, numbers) if step.tested else None
     _compiled(_update)(weights, grad, state, radius, numbers)
     return terms

@@ -91,6 +91,8 @@ class PackedUnit:
         return torch.stack(squares).sum() if squares else self._work.new_zeros(())
 
     def weight_squares(self) -> Tensor:
+        if not any(self._is_large):  # one call for all, though each norm is slower than a dot
+            return torch.stack(torch._foreach_norm([leaf.weights() for leaf in self.leaves])).square_()
         flats = (leaf.flat(leaf.weights()) for leaf in self.leaves)
         return torch.stack([torch.dot(flat, flat) for flat in flats])
 
