@@ -1,8 +1,8 @@
 """The default method for a matrix game in a Euclidean setup, in which the players move in turn.
 
-The second player sees the first one's move, so one call does the work of an extragradient's two (Chambolle and Pock).
-Reflecting that step, and anchoring it to the epoch's start, doubles its reach again (Lu and Yang). Both hold only
-while M bounds the coupling, which is tested at every step.
+The second player sees the first one's move, as in PDHG, so one call does the work of an extragradient's two.
+Reflecting that step, with Halpern's anchor at the epoch's start, doubles its reach again. Both hold only while M
+bounds the coupling, which is tested at every step.
 """
 
 import math

@@ -26,6 +26,7 @@ def solve_matrix_game(
     `A` is a tensor, a NumPy array or a SciPy matrix, dense or sparse. The work and the answer are in float64.
     `gap` is max(A @ column) - min(row @ A): the most that the players could gain by changing. `prox` is
     `Simplex()`, the default, or `Entropy()`. The options are those of `solve_vi`, but `memory` is 0 by default.
+    With `Simplex()` and no memory, the default method moves the players in turn, at one call an iteration.
 
     >>> result = solve_matrix_game([[2, -1], [-1, 1]])
     >>> round(result.value, 4), result.row.round(4)
