@@ -125,7 +125,7 @@ def test_lightning_mixed_precision(make, precision):
             fit(module, plugins=[plugin])
     else:
         before = loss_on(module.model, torch.cat(BATCHES))
-        fit(module, plugins=[plugin], max_epochs=4)
+        fit(module, plugins=[plugin], max_epochs=10)  # the first steps are a warm-up
         assert loss_on(module.model, torch.cat(BATCHES)) < before / 2
 
 
