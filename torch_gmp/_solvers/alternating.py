@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_gmp._algorithm1 import LEAST_M
 from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.restarts import LONGEST_EPOCH, NECESSARY, SEARCH_FACTOR, SHORTEST_EPOCH, SUFFICIENT
-from torch_gmp._solvers.run import Run, Stop
+from torch_gmp._solvers.run import Run
 from torch_gmp.prox import Product
 
 DECREASE, INCREASE = 1.03, 1.05  # after an epoch, and above the coupling that failed the test
@@ -35,10 +35,7 @@ class Alternating:
         self._searching = True  # until the first guess of M has been corrected
 
     def solve(self) -> None:
-        run = self.run
-        point = run.best = run.first_point()
-        if point.error <= run.target:
-            raise Stop("converged")
+        run, point = self.run, self.run.unsolved_start()
         while True:
             run.M = max(run.M / (SEARCH_FACTOR if self._searching else DECREASE), LEAST_M)
             point = self._epoch(point)

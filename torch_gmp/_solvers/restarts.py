@@ -18,7 +18,7 @@ from torch_gmp._algorithm1 import TensorIterate
 from torch_gmp._solvers.anderson import Anderson
 from torch_gmp._solvers.balance import rebalanced
 from torch_gmp._solvers.measures import Average, Point, blocks
-from torch_gmp._solvers.run import Run, Stop
+from torch_gmp._solvers.run import Run
 from torch_gmp.prox import Euclidean
 
 SUFFICIENT, NECESSARY, LONGEST_EPOCH = 0.2, 0.8, 0.36
@@ -48,10 +48,7 @@ class Restarts:
         self._searching, self._least_M = True, math.inf
 
     def solve(self) -> None:
-        run = self.run
-        point = run.best = run.first_point()
-        if point.error <= run.target:
-            raise Stop("converged")
+        run, point = self.run, self.run.unsolved_start()
         while True:
             kind, calls = self._next_kind(), run.calls
             run.M = kind.M or run.M

@@ -75,6 +75,13 @@ class Run:
         self._first_error = point.error
         return point
 
+    def unsolved_start(self) -> Point:
+        """The first point, as the best so far. Raise Stop if it is already a solution."""
+        self.best = self.first_point()
+        if self.best.error <= self.target:
+            raise Stop("converged")
+        return self.best
+
     def iterate(
         self, setup: Setup, z: Tensor, g_z: Tensor, *, slack: float, decrease: float, increase: float
     ) -> TensorIterate:
