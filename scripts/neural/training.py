@@ -135,15 +135,15 @@ def measure(suite: Suite, run: Run) -> Record:
         condition.initialise(game.max_player)
     trainer, points = Trainer(game, run, condition), 1 if suite.quick else CURVE_POINTS
     curve: list[Record] = []
-    seconds, started = 0.0, time.perf_counter()
+    seconds, started = 0.0, time.process_time()  # on one thread, the wall time less any wait for a core
     try:
         for spent in trainer.train(budget):
             if spent * points >= budget * (len(curve) + 1):
-                seconds += time.perf_counter() - started
+                seconds += time.process_time() - started
                 last = trainer.scores()
                 M = trainer.optimizers[0].diagnostics().groups[0].M if run.method in OURS else None
                 curve.append({"gradients": spent, "score": last["score"], "M": M})
-                started = time.perf_counter()
+                started = time.process_time()
         return {"last": last, "average": trainer.averaged_scores(), "seconds": seconds, "curve": curve}
     except (FloatingPointError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "overflow" not in str(error):  # which is how Prodigy's step diverges
