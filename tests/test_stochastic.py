@@ -49,9 +49,27 @@ def test_steps_match_the_transcription(make, setup):
     assert opt.state[u]["radius"] > transcriptions.rms(starts[0])
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
+def test_a_wide_matrix_matches_the_transcription(setup):
+    inputs, targets, weights = torch.randn(161, 5, 100) + 1, torch.randn(161, 5, 3), leaf(torch.randn(3, 100) / 10)
+    inputs[::3, :, :20] = 0
+    opt = StochasticGMP([weights], prox=setup)
+
+    def g(points, k):
+        return [(inputs[k].numpy() @ points[0].T - targets[k].numpy()).T @ inputs[k].numpy()]
+
+    for k, (w, _, M) in enumerate(transcriptions.minibatch_rule(g, [weights.detach().numpy()], 160, False), start=1):
+        train(opt, lambda k=k: (inputs[k] @ weights.T - targets[k]).square().sum() / 2, 1)
+        np.testing.assert_allclose(weights.detach(), w[0], atol=1e-9)
+        np.testing.assert_allclose(opt.diagnostics().groups[0].M, M[0])
+    assert opt.param_groups[0]["next_M"][1] < 2
+
+
 def assert_matches_plain_path(shapes, steps, **options):
     fast = [leaf(torch.randn(shape, dtype=torch.float64) * 10 ** (-i % 3 - 2)) for i, shape in enumerate(shapes)]
     fast[0] = leaf(fast[0].detach().contiguous(memory_format=torch.channels_last))
+    fast[-1] = leaf(fast[-1].detach().t().contiguous().t())
     plain = copy.deepcopy(fast)
     opts = StochasticGMP(fast, **options), StochasticGMP(plain, prox=prox.Unconstrained(), **options | {"fused": False})
     for step in range(steps):
@@ -71,13 +89,14 @@ def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options)
     monkeypatch.setattr(packed, "SMALL", 100)
     monkeypatch.setattr(packed, "CPU_CHUNK", 160)
     shapes = [(5, 6, 4, 3), (7,), (33,), (), (8, 8), (90,), (0,), (25, 20), (3,)]
+    shapes += [(1, 70), (0, 70), (1, 70), (7, 70), (2, 200), (3, 70)]  # wide
     assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, **options)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # inside torch's compiler
 def test_the_fused_path_equals_the_plain_one(monkeypatch):
     monkeypatch.setattr(packed, "SMALL", 100)
-    assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (90,)], 9, fused=True, maximize=True)
+    assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
 
 
 @pytest.mark.usefixtures("float64")
@@ -105,6 +124,28 @@ def test_the_lead_is_long_in_a_rotation_and_short_at_a_kink(loss, lead):
     opt = StochasticGMP(players(u, v))
     train(opt, lambda: loss(u, v), 300)
     assert [group["next_M"][1] for group in opt.param_groups] == pytest.approx([lead, lead], abs=0.1)
+
+
+def test_entries_of_a_wide_matrix_with_no_gradient_stay_put():
+    weights, mask = leaf(torch.randn(4, 200)), torch.rand(4, 200) < 0.5
+    opt, start = StochasticGMP([weights]), weights.detach().clone()
+    train(opt, lambda: (weights * mask).sum(1).abs().sum(), 200)
+    assert opt.param_groups[0]["next_M"][1] < 2
+    assert torch.equal(weights[~mask], start[~mask])
+    assert (weights != start)[mask].all()
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise):
+    def error(shape):
+        torch.manual_seed(0)
+        weights = leaf(0.1 * torch.randn(shape))
+        opt = StochasticGMP([weights])
+        train(opt, lambda: (weights - 1 + noise * torch.randn(shape)).square().sum(), 500)
+        with opt.averaged():
+            return (weights - 1).square().mean().sqrt()
+
+    assert error((2, 1024)) < 1.2 * error((2048,)) + 0.005
 
 
 def test_a_narrow_relu_layer_on_raw_pixels_trains():

@@ -23,8 +23,8 @@ BATCHES = torch.randn(12, 2, 8, 3, dtype=torch.float64, generator=torch.Generato
 
 def build(make, stack):
     torch.manual_seed(0)
-    # 5 rows shard unevenly, and 1 row leaves a rank with nothing.
-    inner = model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1)).double()
+    # 67 rows shard unevenly, and 1 row, wide enough to be damped, leaves a rank with nothing.
+    inner = model = nn.Sequential(nn.Linear(3, 67), nn.Tanh(), nn.Linear(67, 1)).double()
     if stack == "ddp":
         model = nn.parallel.DistributedDataParallel(inner, gradient_as_bucket_view=True)
     elif stack == "fsdp":

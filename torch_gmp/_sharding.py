@@ -35,6 +35,10 @@ def spread_of(param: Any) -> Spread:
     return tuple(param.device_mesh.get_group(dim) for dim, placement in placements if not placement.is_replicate())
 
 
+def keeps_rows_whole(param: Any) -> bool:
+    return not is_dtensor(param) or all(getattr(placement, "dim", 0) == 0 for placement in param.placements)
+
+
 def wrap_like(param: Any, values: Tensor) -> Tensor:
     """Present this rank's `values` as a tensor sharded like `param`, which distributed checkpoints need."""
     if not is_dtensor(param):

@@ -10,8 +10,8 @@ from scripts.neural.conditions import CONDITIONS
 from scripts.neural.tasks import Suite
 from scripts.neural.training import Run, measure
 from scripts.store import Record, Store
-from torch_gmp._checkpoint import FORMAT_VERSION
 
+RULE = 3  # raise it when StochasticGMP's rule changes, so that runs of an earlier rule are not reused
 WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
 METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 SWEPT = ("Adam", "ExtraAdam")
@@ -29,8 +29,7 @@ class Plan:
     seeds: int = 3
 
     def result(self, run: Run) -> Record:
-        # The step rule changes with the format, and an earlier rule's runs must not be taken for this one's.
-        key = asdict(run) | ({"format": FORMAT_VERSION} if run.method == "StochasticGMP" else {})
+        key = asdict(run) | ({"rule": RULE} if run.method == "StochasticGMP" else {})
         return Store(self.suite.out / "runs").get(key, lambda: measure(self.suite, run))
 
     @property

@@ -24,6 +24,19 @@ def parameters(count: int, side: int) -> list[Tensor]:
     return params
 
 
+def _bouncing_step(optimizer: torch.optim.Optimizer) -> Callable[[], object]:
+    """A step whose gradient reverses each time, which shortens the lead, so that wide matrices are damped."""
+    params = optimizer.param_groups[0]["params"]
+    gradients = cycle([[param.grad for param in params], [-param.grad for param in params]])
+
+    def step() -> None:
+        for param, grad in zip(params, next(gradients), strict=True):
+            param.grad = grad
+        optimizer.step()
+
+    return step
+
+
 def _gmp_step(count: int, side: int) -> Callable[[], object]:
     """A step with the usual two trials. Its closure hands over ready gradients, at almost no cost."""
     params = parameters(count, side)
@@ -77,6 +90,8 @@ def measure(quick: bool) -> Iterator[Row]:
             # A multiple of 4 steps, because every fourth runs test (13).
             mine, peer = take_turns(ours.step, theirs.step, rounds=rounds, repeats=8)
             yield Row(f"{labels[0]} step, {name}", labels[1], mine, peer, "ms")
+            mine, peer = take_turns(_bouncing_step(ours), _bouncing_step(theirs), rounds=rounds, repeats=8)
+            yield Row("The same, with a gradient that reverses", labels[1], mine, peer, "ms")
         mine, peer = take_turns(_gmp_step(*shape), _extra_adam_step(*shape), rounds=rounds, repeats=4)
         yield Row(f"`GMP` step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
     with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:

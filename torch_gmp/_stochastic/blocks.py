@@ -14,8 +14,8 @@ Piece = tuple[Tensor, Tensor, Stretch, Radius]  # weights, gradient, state, radi
 StretchAt = Callable[[int, tuple[int, ...]], Stretch]
 
 
-def padded(size: int) -> int:
-    return -(-size // ROW) * ROW
+def padded(size: int, row: int) -> int:
+    return -(-size // row) * row
 
 
 class Slab:
@@ -61,20 +61,21 @@ class Bundle:
         weights: Tensor,
         grad: Tensor | None,
         shared: Tensor,
+        row: int,
     ) -> None:
         """`grad` is a buffer of this bundle's own, if any; else gradients are gathered anew into `shared`."""
         self.leaves, self._keeps_grad = leaves, grad is not None
-        sizes = [padded(leaf.local_size) for leaf in leaves]
+        sizes = [padded(leaf.local_size, row) for leaf in leaves]
         total = sum(sizes)
         self._has_gaps = total > sum(leaf.local_size for leaf in leaves)
-        self._stretch = stretch_at(start, (total // ROW, ROW))
+        self._stretch = stretch_at(start, (total // row, row))
         self._flat_grad = (shared if grad is None else grad)[:total].zero_()
-        self._weights, self._grad = weights[:total].view(-1, ROW), self._flat_grad.view(-1, ROW)
+        self._weights, self._grad = weights[:total].view(-1, row), self._flat_grad.view(-1, row)
         self._weight_views, self._grad_views = (
             [leaf.shaped(part) for leaf, part in zip(leaves, flat[:total].split_with_sizes(sizes), strict=True)]
             for flat in (weights, self._flat_grad)
         )
-        owners = torch.arange(len(leaves)).repeat_interleave(torch.tensor(sizes) // ROW)
+        owners = torch.arange(len(leaves)).repeat_interleave(torch.tensor(sizes) // row)
         self._owners = owners.to(weights.device)
         self._radii: list[float] = []
         self._column = weights.new_empty(len(owners), 1)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gmp._stochastic import rule
+from torch_gmp._stochastic import kernels, rule
 from torch_gmp._stochastic.kernels import Radius, Stretch
 from torch_gmp._stochastic.plain import moments
 from torch_gmp._stochastic.rule import Step
@@ -55,6 +55,8 @@ def _number(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Tensor | None:
     """The same as `kernels.advance`."""
+    if step.damping(at.width):  # Inductor cannot fuse a row's sums with its update, and two kernels gain nothing
+        return kernels.advance(weights, grad, at, radius, step, k)
     state, numbers = [buffer for buffer in at[:4] if buffer is not None], _numbers(step, k, grad.dtype, grad.device)
     radius = radius if isinstance(radius, Tensor) else _number(radius, grad.dtype, grad.device)
     terms: Tensor | None = _compiled(_test)(grad, state[:3], radius, numbers) if step.tested else None

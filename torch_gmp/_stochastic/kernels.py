@@ -19,6 +19,7 @@ class Stretch(NamedTuple):
     average: Tensor | None
     work: Tensor
     spare: Tensor
+    width: int  # if these hold whole rows of wide matrices, a row's length. Otherwise 0.
 
 
 Radius = float | Tensor  # one number, or a column with one for each row
@@ -46,6 +47,12 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.view(-1), b.view(-1))
 
 
+def _weighted_square(move: Tensor, inverse_root: Tensor, radius: Radius, work: Tensor) -> Tensor:
+    """<H move, move>, but for the metric's bias."""
+    torch.div(move, inverse_root, out=work)
+    return _dot(work.div_(radius), move) if isinstance(radius, Tensor) else _dot(work, move) / radius
+
+
 def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> None:
     """Start a fresh step. The state must stay as it is until the closure has run again, so `stride` holds `grad`."""
     torch.nan_to_num(grad, 0, 0, 0, out=at.stride)
@@ -70,14 +77,16 @@ def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: S
 
 def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Tensor | None:
     """One step. In a tested step, return the sums of a `rule.Test`."""
-    momentum, second_moment, stride, average, work, _ = at
+    momentum, second_moment, stride, average, work, *_ = at
     if step.tested:
         second_moment.mul_(step.fall)
     _next_second_moment(second_moment, grad, work, out=second_moment)
     if step.old_lead:
         weights.sub_(stride, alpha=step.old_lead)
     terms = None
-    if step.tested:
+    if step.damping(at.width):
+        terms = _damped_stride(grad, at, radius, step, step.gradients(k))
+    elif step.tested:
         terms = _tested_stride(grad, at, radius, step, step.gradients(k))
     else:
         momentum.lerp_(grad, 1 - rule.MOMENTUM)
@@ -90,20 +99,47 @@ def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: St
 
 def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
     """With dw the old stride and dz the new, H dz is a multiple of the momentum, so most sums are inner products."""
-    momentum, second_moment, stride, _, work, spare = at
+    momentum, second_moment, stride, _, work, spare, _ = at
     inverse_root = torch.rsqrt(second_moment, out=spare)
     if isinstance(radius, Tensor):
         reach = _dot(torch.mul(second_moment, inverse_root, out=work).sum(1), radius)
-        old_square = _dot(torch.div(stride, inverse_root, out=work).div_(radius), stride)
     else:
         reach = _dot(second_moment, inverse_root) * radius
-        old_square = _dot(torch.div(stride, inverse_root, out=work), stride) / radius
+    old_square = _weighted_square(stride, inverse_root, radius, work)
     surprise = torch.sub(grad, momentum, alpha=1 / rule.momentum_bias(n - 1), out=work)
     momentum.lerp_(grad, 1 - rule.MOMENTUM)
     old_surprise, old_momentum = _dot(surprise, stride), _dot(momentum, stride)
     _stride(momentum, inverse_root, step.gain(n), radius, out=stride)
     sums = [reach, old_square, old_surprise, old_momentum, _dot(surprise, stride), _dot(momentum, stride)]
     return (_test_from_sums(step, n, stride.dtype, stride.device) * torch.stack(sums)).sum(1)
+
+
+def _damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor | None:
+    """The stride less part of each row's mean. H dz is then no multiple of the momentum, as the other test needs."""
+    buffers = grad, at.momentum, at.second_moment, at.stride, at.work, at.spare
+    grad, momentum, second_moment, stride, work, spare = (buffer.view(-1, at.width) for buffer in buffers)
+    inverse_root = torch.rsqrt(second_moment, out=spare if step.tested else work)
+    new, gain = work if step.tested else stride, step.gain(n)
+    if step.tested:
+        old_square = _weighted_square(stride, inverse_root, radius, work)
+        old_slope, expected = _dot(grad, stride), _dot(momentum, stride) / rule.momentum_bias(n - 1)
+    momentum.lerp_(grad, 1 - rule.MOMENTUM)
+    root_sums = torch.mul(second_moment, inverse_root, out=new).sum(1, keepdim=True)
+    means = momentum.sum(1, keepdim=True).div_(root_sums)
+    scale = gain if isinstance(radius, Tensor) else gain * radius
+    torch.ne(grad, _constants(grad.dtype, grad.device)[0], out=new).mul_(means.mul_(-step.damping(at.width) * scale))
+    new.addcmul_(momentum, inverse_root, value=scale)
+    if isinstance(radius, Tensor):
+        new.mul_(radius)
+    if not step.tested:
+        return None
+    miss = stride.sub_(new)
+    # g - expected = (momentum_bias(n) g - momentum) / share, with the new momentum.
+    share = rule.MOMENTUM * rule.momentum_bias(n - 1)
+    lhs = step.sign * (rule.momentum_bias(n) * _dot(grad, miss) - _dot(momentum, miss)) / share
+    squares = (old_square + _weighted_square(miss, inverse_root, radius, spare)) / rule.metric_bias(n)
+    stride.copy_(new)
+    return torch.stack([lhs, squares, (root_sums * radius).sum() / rule.metric_bias(n), old_slope - expected, expected])
 
 
 @lru_cache(maxsize=8)

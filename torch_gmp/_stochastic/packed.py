@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_gmp._leaf import SMALL, Leaf
 from torch_gmp._stochastic import fused as fused_kernels
 from torch_gmp._stochastic import kernels
-from torch_gmp._stochastic.blocks import Bundle, Piece, Slab, padded
+from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, padded
 from torch_gmp._stochastic.rule import Step, Test
 
 CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
@@ -18,24 +18,27 @@ DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache mi
 
 
 class PackedUnit:
-    """Tensors of one group that share a device, a dtype and a sharding."""
+    """Tensors of one group that share a device, a dtype, a sharding and a `rule.damped_width`."""
 
-    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], fused: bool) -> None:
+    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], fused: bool, width: int) -> None:
         self.leaves, self.spread, self.sizes = leaves, leaves[0].spread, [leaf.size for leaf in leaves]
         self.active: list[Leaf] = []
         self._advance = fused_kernels.advance if fused else kernels.advance
         self._keep_grads = fused  # it saves gathering them twice, and costs a buffer
-        *self._starts, total = accumulate((padded(leaf.local_size) for leaf in leaves), initial=0)
+        self._width, self._row = width, width or ROW
+        sizes = [padded(leaf.local_size, self._row) for leaf in leaves]
+        self._starts = [*accumulate(sizes, initial=0)]
+        total = self._starts[-1]
         device = leaves[0].stored().device
         self._flat = {name: torch.zeros(total, dtype=leaves[0].dtype, device=device) for name in {*names, "stride"}}
         for name in names:
-            for leaf, start in zip(leaves, self._starts, strict=True):
+            for leaf, start in zip(leaves, self._starts, strict=False):
                 leaf.keep(name, leaf.shaped(self._flat[name][start : start + leaf.local_size]))
         self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
         # Four work buffers of this size add at most a quarter to a large model's state.
-        cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, padded(total // 16)))
-        self._chunk = min(total, cpu_chunk if device.type == "cpu" and not fused else DEVICE_CHUNK)
-        gathered = (padded(leaf.local_size) for leaf, large in zip(leaves, self._is_large, strict=True) if not large)
+        cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, total // 16))
+        self._chunk = min(total, padded(cpu_chunk if device.type == "cpu" and not fused else DEVICE_CHUNK, self._row))
+        gathered = (size for size, large in zip(sizes, self._is_large, strict=True) if not large)
         room = max(self._chunk, *gathered, 0)
         # Pages that no step touches, such as the work buffers of the fused path, are never made resident.
         self._work, self._spare, self._weights, self._grad = (self._flat["stride"].new_empty(room) for _ in range(4))
@@ -48,7 +51,7 @@ class PackedUnit:
         state = {name: flat[start : start + size].view(shape).detach() for name, flat in self._flat.items()}
         work, spare = self._work[:size].view(shape), self._spare[:size].view(shape)
         return kernels.Stretch(
-            state["momentum"], state["second_moment"], state["stride"], state.get("average"), work, spare
+            state["momentum"], state["second_moment"], state["stride"], state.get("average"), work, spare, self._width
         )
 
     def _runs(self) -> Iterator[slice]:
@@ -60,7 +63,7 @@ class PackedUnit:
                 or self._is_large[index]
                 or self._is_large[first]
                 or self._pattern[index] != self._pattern[first]
-                or self._starts[index] + padded(self.leaves[index].local_size) - self._starts[first] > self._chunk
+                or self._starts[index + 1] - self._starts[first] > self._chunk
             ):
                 if self._pattern[first] is not None and any(leaf.local_size for leaf in self.leaves[first:index]):
                     yield slice(first, index)
@@ -70,8 +73,8 @@ class PackedUnit:
         leaves, start = self.leaves[run], self._starts[run.start]
         if self._is_large[run.start]:
             return Slab(leaves[0], start, self._stretch_at, self._grad, self._chunk)
-        own = self._grad.new_empty(sum(padded(leaf.local_size) for leaf in leaves)) if self._keep_grads else None
-        return Bundle(leaves, start, self._stretch_at, self._weights, own, self._grad)
+        own = self._grad.new_empty(self._starts[run.stop] - start) if self._keep_grads else None
+        return Bundle(leaves, start, self._stretch_at, self._weights, own, self._grad, self._row)
 
     def _grads(self, run: slice) -> list[Tensor]:
         return [grad for leaf in self.leaves[run] if (grad := leaf.grad()) is not None]

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_gmp._leaf import Leaf
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.rule import Step
-from torch_gmp.prox import Euclidean, Product, Setup
+from torch_gmp.prox import Euclidean, Product, Setup, Unconstrained
 from torch_gmp.prox._setup import inner
 
 
@@ -34,6 +34,7 @@ class PlainUnit:
     def __init__(self, leaf: Leaf, setup: Setup, names: tuple[str, ...]) -> None:
         self.leaves, self.spread = [leaf], leaf.spread
         self._leaf, self._setup, self._diagonal = leaf, setup, _is_euclidean(setup)
+        self._width = rule.damped_width(leaf.param) if type(setup) is Unconstrained else 0
         self.sizes = [leaf.size if self._diagonal else 1]
         self.active: list[Leaf] = []
         for name in names:
@@ -96,6 +97,10 @@ class PlainUnit:
         grad, n = self._gradient(step), step.gradients(k)
         momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.fall)
         push, metric = self._push_and_metric(momentum, second_moment, step, n)
+        if damping := step.damping(self._width):
+            # The mean of push / metric is weighted by the metric, so that what is left of it still descends.
+            means = push.sum(1, keepdim=True) / metric.sum(1, keepdim=True)
+            push = push - damping * means * metric * (grad != 0)
         z_next = self._prox(z, push, metric)
         farthest = z_next if step.fresh else self._prox(z_next, rule.LONGEST_LEAD * push, metric)
         w_next = z_next.lerp(farthest, step.lead / rule.LONGEST_LEAD)

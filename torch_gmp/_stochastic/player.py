@@ -13,6 +13,7 @@ from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.packed import PackedUnit
 from torch_gmp._stochastic.plain import PlainUnit
+from torch_gmp.prox import Unconstrained
 
 Unit = PackedUnit | PlainUnit
 
@@ -37,12 +38,13 @@ class Player:
         alike = defaultdict(list)
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, "next_radius": 0.0} | leaf.state)
-            if group["prox"] is None or not leaf.size:
-                alike[leaf.param.device, leaf.dtype, leaf.spread].append(leaf)
+            width = 0 if self._fresh else rule.damped_width(leaf.param)
+            if leaf.size and (group["prox"] is not None or (width and not leaf.param.is_contiguous())):
+                self._units.append(PlainUnit(leaf, group["prox"] or Unconstrained(), buffer_names(group)))
             else:
-                self._units.append(PlainUnit(leaf, group["prox"], buffer_names(group)))
-        for members in alike.values():
-            self._units.append(PackedUnit(members, buffer_names(group), group["fused"]))
+                alike[leaf.param.device, leaf.dtype, leaf.spread, width].append(leaf)
+        for (*_, width), members in alike.items():
+            self._units.append(PackedUnit(members, buffer_names(group), group["fused"], width))
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []

@@ -4,6 +4,10 @@ import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch import Tensor
+
+from torch_gmp._sharding import keeps_rows_whole
+
 MOMENTUM = 0.5
 METRIC_MEMORY = 0.995
 # The metric rises fast and falls slowly. One that follows a fading gradient closely keeps taking full steps,
@@ -15,6 +19,9 @@ SHORTEST_LEAD = 1.0
 LONGEST_LEAD = 1 / (1 - MOMENTUM)  # momentum lags one stride, and would cancel a look-ahead of only one
 LEAD_RATE = 0.2
 TOLERATED_BOUNCE = 0.2  # GANs train best with a little
+# A layer's inputs often share a mean. Its loss is then stiffer along each row's mean by about the row's length.
+WIDE = 64  # entries in a row, beyond which that stiffness is damped
+WIDEST = 1 << 16  # so that a row fits in the work buffers
 FIRST_M = 10.0
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
@@ -52,6 +59,10 @@ class Step:
     def fall(self) -> float:
         return METRIC_FALL if self.tested else 1.0
 
+    def damping(self, width: int) -> float:
+        """The share of its mean that a row's stride loses. A shortened lead is the sign of a stiff loss."""
+        return 1 - WIDE / width if width and not self.fresh and self.lead < LONGEST_LEAD else 0.0
+
     def gradients(self, k: int) -> int:
         """How many gradients a tensor has taken in by the end of its step k."""
         return 2 * k if self.fresh else k
@@ -59,6 +70,12 @@ class Step:
     def gain(self, n: int) -> float:
         """After n gradients, the stride is gain * radius * momentum / sqrt(second moment)."""
         return -self.sign * self.rate * metric_bias(n) / momentum_bias(n)
+
+
+def damped_width(param: Tensor) -> int:
+    """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
+    is_wide = param.dim() == 2 and WIDE < param.shape[1] <= WIDEST and not param.is_complex()
+    return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
 def rate(lr: float, M: float, k: int) -> float:
