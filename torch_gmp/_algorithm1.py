@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_gmp.prox._setup import Setup, inner
+from torch_gmp._long import summed
+from torch_gmp.prox._setup import Euclidean, Setup, inner
 
 # Where (13) always holds, M would fall without end. This floor keeps g / M and sum(1 / M) finite.
 LEAST_M = 1e-12
@@ -104,9 +105,14 @@ class TensorIterate:
     def terms(self, M: float) -> Tensor:
         """`correct`, with the result left on the device."""
         self.z_next = self.setup.step(self.z, self.g_w, M, self.accuracy)
-        correction = self.w - self.z_next
-        squares = self.setup.norm(self.w - self.z).square() + self.setup.norm(correction).square()
-        return torch.stack([inner(self.g_w - self.g_z, correction), squares])
+        vectors = self.z, self.w, self.z_next, self.g_z, self.g_w
+        adds_over_entries = type(self.setup).norm is Euclidean.norm
+        return summed(self._terms, *vectors) if adds_over_entries else self._terms(*vectors)
+
+    def _terms(self, z: Tensor, w: Tensor, z_next: Tensor, g_z: Tensor, g_w: Tensor) -> Tensor:
+        correction = w - z_next
+        squares = self.setup.norm(w - z).square() + self.setup.norm(correction).square()
+        return torch.stack([inner(g_w - g_z, correction), squares])
 
     def correct(self, M: float) -> tuple[float, float]:
         lhs, squares = self.terms(M).tolist()

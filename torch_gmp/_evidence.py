@@ -13,12 +13,13 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gmp._long import room_for, summed
 from torch_gmp.prox._setup import Setup, inner
 
 
 def accumulate(mean_x: Tensor, mean_g: Tensor, x: Tensor, g: Tensor, share: float) -> Tensor:
     """Move both means by `share` towards a new point, in place. Return its term for `next_covariance`."""
-    term = inner(g - mean_g, x - mean_x)
+    term = summed(lambda x, g, mean_x, mean_g: inner(g - mean_g, x - mean_x), x, g, mean_x, mean_g)
     mean_x.lerp_(x, share)
     mean_g.lerp_(g, share)
     return term
@@ -31,10 +32,10 @@ def next_covariance(covariance: float, term: float, share: float) -> float:
 
 def gap_terms(setup: Setup, x: Tensor, g: Tensor) -> Tensor | None:
     """max <g, x - u> over Q, and the error that one rounding of x and g can cause in it."""
-    support = setup.support(-g)
+    support = setup.support(torch.neg(g, out=room_for(g)))
     if support is None:
         return None
-    rounding = torch.finfo(x.dtype).eps * (inner(g.abs(), x.abs()) + support.abs())
+    rounding = torch.finfo(x.dtype).eps * (summed(lambda x, g: inner(g.abs(), x.abs()), x, g) + support.abs())
     return torch.stack([inner(g, x) + support, rounding])
 
 

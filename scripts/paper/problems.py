@@ -39,7 +39,7 @@ class Exponential:
 
     @staticmethod
     def g(x: Tensor) -> Tensor:
-        return torch.add(x, x.roll(-1), alpha=math.exp(-3)).exp_()
+        return x.roll(-1).mul_(math.exp(-3)).add_(x).exp_()
 
 
 class NonSmoothSaddle:

@@ -1,5 +1,6 @@
 """Memory, and how time and memory grow at ten times the size."""
 
+import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import accumulate
@@ -29,6 +30,15 @@ def memory_of(action: Callable[[], object]) -> Memory:
     return Memory(sum(sizes), max(accumulate(sizes), default=0.0), max(sizes, default=0.0))
 
 
+def _peak_with_numpy(action: Callable[[], object]) -> float:
+    """torch's peak plus NumPy's, from which the solvers take their longest vectors. They may not coincide."""
+    tracemalloc.start()
+    action()
+    _, numpy_peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return memory_of(action).peak + numpy_peak / 1e6
+
+
 def _steps(optimizer: StochasticGMP, count: int = 4) -> None:
     for _ in range(count):
         optimizer.step()
@@ -56,6 +66,6 @@ def measure(quick: bool) -> Iterator[Row]:
 
     solves = [partial(solve_vi, p.g, p.start, p.setup, 5e-5, method="paper") for p in map(Exponential, sizes)]
     large, small = (f"n = {n:,}" for n in sizes)
-    yield Row(f"B.1 peak memory, {large}", small, memory_of(solves[0]).peak, memory_of(solves[1]).peak, "MB")
-    mine, peer = take_turns(*solves, rounds=1, repeats=1)
+    yield Row(f"B.1 peak memory, {large}", small, _peak_with_numpy(solves[0]), _peak_with_numpy(solves[1]), "MB")
+    mine, peer = take_turns(*solves, rounds=1 if quick else 3, repeats=1)
     yield Row(f"B.1 solve, {large}", small, mine, peer, "ms")

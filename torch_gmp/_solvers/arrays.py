@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gmp._long import copied
 from torch_gmp.prox import Setup, Unconstrained
 from torch_gmp.prox._setup import as_setup
 
@@ -32,7 +33,7 @@ def to_tensor(name: str, value: Any) -> Tensor:
 
 def exporter(like: Any) -> Export:
     """Copies a tensor into the kind of array that `like` is."""
-    return Tensor.clone if isinstance(like, Tensor) else lambda tensor: tensor.cpu().numpy().copy()
+    return copied if isinstance(like, Tensor) else lambda tensor: tensor.cpu().numpy().copy()
 
 
 def setup_or_free(prox: Setup | None) -> Setup:

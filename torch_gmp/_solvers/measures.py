@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _evidence
+from torch_gmp._long import copied, summed
 from torch_gmp.prox import L1L2, Euclidean, NuclearBall, Product, Setup
 from torch_gmp.prox._setup import inner
 
@@ -45,7 +46,7 @@ class Average:
             for term, share in zip(torch.stack(self._terms).tolist(), self._shares, strict=True):
                 self._covariance = _evidence.next_covariance(self._covariance, term, share)
             self._terms, self._shares = [], []
-        return Point(self._x.clone(), self._g.clone(), self._covariance, self.count)
+        return Point(copied(self._x), copied(self._g), self._covariance, self.count)
 
 
 def blocks(setup: Setup, *vectors: Tensor) -> Iterator[tuple[Setup, tuple[Tensor, ...]]]:
@@ -71,10 +72,14 @@ def stationarity(setup: Setup, x: Tensor, g: Tensor) -> tuple[float, float]:
     return gap + residual, rounding + torch.finfo(x.dtype).eps * length
 
 
+def _products(z: Tensor, g_z: Tensor, w: Tensor, g_w: Tensor) -> Tensor:
+    step, change = w - z, g_w - g_z
+    return torch.stack([inner(change, step), *(inner(vector, vector) for vector in (step, change, g_z, z))])
+
+
 def shows_not_monotone(z: Tensor, g_z: Tensor, w: Tensor, g_w: Tensor, M: float, delta_u: float) -> bool:
     """Whether <g(w) - g(z), w - z> is negative by more than rounding or the oracle's error can explain."""
-    step, change = w - z, g_w - g_z
-    product, *lengths = torch.stack([inner(change, step), *(v.norm() for v in (step, change, g_z, z))]).tolist()
-    step_length, change_length, g_length, z_length = lengths
+    product, *squares = summed(_products, z, g_z, w, g_w).tolist()
+    step_length, change_length, g_length, z_length = map(math.sqrt, squares)
     noise = 1e3 * torch.finfo(z.dtype).eps * (g_length + M * (z_length + 1))
     return bool(product < -(noise + 1e-3 * change_length) * step_length - 2 * delta_u)

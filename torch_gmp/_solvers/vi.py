@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gmp._long import copied
 from torch_gmp._solvers.arrays import exporter, setup_or_free, to_tensor
 from torch_gmp._solvers.result import Result
 from torch_gmp._solvers.run import Problem
@@ -61,7 +62,7 @@ def solve_vi(
         value = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
         if value.shape != x.shape:
             raise ValueError(f"g must return the shape of its argument, {tuple(x.shape)}, not {tuple(value.shape)}.")
-        return value.to(x, copy=True)
+        return copied(value.to(x))
 
     found = solve(Problem(operator, setup_or_free(prox), start, export), settings)
     return Result(**found | {"x": export(found["x"])})

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
+from torch_gmp._long import room_for
 from torch_gmp.prox._setup import Euclidean, inner
 
 NEWTON_STEPS = 16  # a fixed count, so that no value is read back from the device
@@ -20,9 +21,13 @@ def onto_ball(x: Tensor, radius: float, metric: Tensor | None = None) -> Tensor:
             slope = inner(shrunk, shrunk / (relative + t)) / squared
             t = torch.where(squared > radius**2, t + (squared.sqrt() / radius - 1) / slope, t)
         x = x / (1 + t / relative)
+    return x * _shrinkage(x, radius)
+
+
+def _shrinkage(x: Tensor, radius: float) -> Tensor:
     length = inner(x, x).sqrt()
     # A length that overflows must give NaN, which is a rejected trial, and not the origin.
-    return x * ((radius / length).clamp(max=1) + 0 * length)
+    return (radius / length).clamp(max=1) + 0 * length
 
 
 class Ball(Euclidean):
@@ -37,6 +42,12 @@ class Ball(Euclidean):
 
     def project(self, x: Tensor, metric: Tensor | None = None) -> Tensor:
         return onto_ball(x, self.radius, metric)
+
+    def step(self, z: Tensor, g: Tensor, M: float, accuracy: float = 0.0) -> Tensor:
+        moved = torch.add(z, g, alpha=-1 / M, out=room_for(z, g))
+        if type(self).project is not Ball.project or moved.requires_grad:
+            return self.project(moved)
+        return moved.mul_(_shrinkage(moved, self.radius))  # which saves a temporary
 
     def support(self, g: Tensor) -> Tensor:
         return self.radius * self.norm(g)

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torch_gmp._long import room_for
+
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a, b) if a.dim() == 1 else torch.dot(a.reshape(-1), b.reshape(-1))
@@ -82,7 +84,7 @@ class Euclidean(Setup):
         """The u in Q with the least sum(metric * (u - x)^2). `metric` is positive; None means all ones."""
 
     def step(self, z: Tensor, g: Tensor, M: float, accuracy: float = 0.0) -> Tensor:
-        return self.project(torch.add(z, g, alpha=-1 / M))
+        return self.project(torch.add(z, g, alpha=-1 / M, out=room_for(z, g)))
 
     def norm(self, x: Tensor) -> Tensor:
         return inner(x, x).sqrt()
