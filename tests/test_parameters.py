@@ -170,6 +170,21 @@ def test_the_model_may_change_dtype_mid_run(make):
 
 
 @every_optimizer
+@pytest.mark.parametrize("shape", [(128, 64, 3, 3), (300, 300), (3, 100)], ids=str)
+def test_the_memory_layout_may_change_mid_run(make, shape):
+    start, results = torch.randn(shape), []
+    for change in (False, True):
+        x = leaf(start.clone())
+        opt = make([x])
+        train(opt, lambda x=x: quartic(x), 2)
+        if change:
+            x.data = x.data.transpose(0, -1).contiguous().transpose(0, -1)
+        train(opt, lambda x=x: quartic(x), 3)
+        results.append(x.detach())
+    torch.testing.assert_close(*results)
+
+
+@every_optimizer
 def test_weight_decay_shrinks_both_players(make):
     u, v = leaf([1.0]), leaf([1.0])
     opt = make([{"params": [u]}, {"params": [v], "maximize": True}], weight_decay=2.0)
