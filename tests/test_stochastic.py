@@ -263,6 +263,13 @@ def test_memory_is_bounded_and_steady(make, count, side, average):
     assert abs(steady.kept) < 0.01
 
 
+def test_matrices_of_many_widths_share_their_work_buffers():
+    params = [leaf(torch.randn(100, width)) for width in range(100, 130)]
+    for param in params:
+        param.grad = torch.ones_like(param)
+    assert memory_of(StochasticGMP(params).step).kept < 5 * sum(param.nbytes for param in params) / 1e6
+
+
 def test_the_closure_is_called_once_or_twice():
     for make, expected in ((StochasticGMP, 1), (Fresh, 2)):
         (model, loss), calls = regression(), []

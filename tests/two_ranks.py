@@ -13,7 +13,7 @@ from torch.distributed import checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor
+from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
 from tests.helpers import OPTIMIZERS, train
 from torch_gmp import GMP, prox
@@ -100,12 +100,24 @@ def refuses_what_sharding_breaks(make, _stack):
         pass
 
 
+def leaves_split_rows_undamped(make, _stack):
+    start = torch.randn(2, 131, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) / 100
+    split = nn.Parameter(distribute_tensor(start, init_device_mesh("cpu", (2,)), [Shard(1)]))
+    flat = nn.Parameter(start.flatten().clone())
+    for param in (split, flat):
+        opt = make([param])
+        for _ in range(9):
+            param.grad = param.detach() + 1
+            opt.step()
+    torch.testing.assert_close(split.full_tensor().flatten(), flat)
+
+
 CHECKS = [
     (check, name, stack)
     for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
     for name in OPTIMIZERS
     for stack in ("ddp", "fsdp")
-] + [(refuses_what_sharding_breaks, "past", "fsdp")]
+] + [(check, "past", "fsdp") for check in (refuses_what_sharding_breaks, leaves_split_rows_undamped)]
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Detected an existing checkpoint")

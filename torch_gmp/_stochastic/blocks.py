@@ -18,6 +18,17 @@ def padded(size: int, row: int) -> int:
     return -(-size // row) * row
 
 
+class WorkBuffers:
+    """Room for one stretch, which blocks use in turn. Pages that no step touches are never made resident."""
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        self.work = self.spare = self.weights = self.grad = torch.empty(0, dtype=dtype, device=device)
+
+    def reserve(self, size: int) -> None:
+        if size > len(self.work):
+            self.work, self.spare, self.weights, self.grad = (self.work.new_empty(size) for _ in range(4))
+
+
 class Slab:
     """One large tensor, changed where it lies, a chunk at a time."""
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_gmp._leaf import SMALL, Leaf
 from torch_gmp._stochastic import fused as fused_kernels
 from torch_gmp._stochastic import kernels
-from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, padded
+from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, WorkBuffers, padded
 from torch_gmp._stochastic.rule import Step, Test
 
 CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
@@ -20,7 +20,9 @@ DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache mi
 class PackedUnit:
     """Tensors of one group that share a device, a dtype, a sharding and a `rule.damped_width`."""
 
-    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], fused: bool, width: int) -> None:
+    def __init__(
+        self, leaves: list[Leaf], names: tuple[str, ...], fused: bool, width: int, shared: WorkBuffers
+    ) -> None:
         self.leaves, self.spread, self.sizes = leaves, leaves[0].spread, [leaf.size for leaf in leaves]
         self.active: list[Leaf] = []
         self._advance = fused_kernels.advance if fused else kernels.advance
@@ -39,9 +41,8 @@ class PackedUnit:
         cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, total // 16))
         self._chunk = min(total, padded(cpu_chunk if device.type == "cpu" and not fused else DEVICE_CHUNK, self._row))
         gathered = (size for size, large in zip(sizes, self._is_large, strict=True) if not large)
-        room = max(self._chunk, *gathered, 0)
-        # Pages that no step touches, such as the work buffers of the fused path, are never made resident.
-        self._work, self._spare, self._weights, self._grad = (self._flat["stride"].new_empty(room) for _ in range(4))
+        self._shared = shared
+        shared.reserve(max(self._chunk, *gathered, 0))
         self._pattern: list[int | None] = []
         self._blocks: list[tuple[Slab | Bundle, slice]] = []
 
@@ -49,7 +50,7 @@ class PackedUnit:
         size = math.prod(shape)
         # Detached, the views are separate tensors to torch.compile, not parts of one base.
         state = {name: flat[start : start + size].view(shape).detach() for name, flat in self._flat.items()}
-        work, spare = self._work[:size].view(shape), self._spare[:size].view(shape)
+        work, spare = self._shared.work[:size].view(shape), self._shared.spare[:size].view(shape)
         return kernels.Stretch(
             state["momentum"], state["second_moment"], state["stride"], state.get("average"), work, spare, self._width
         )
@@ -72,9 +73,9 @@ class PackedUnit:
     def _block(self, run: slice) -> Slab | Bundle:
         leaves, start = self.leaves[run], self._starts[run.start]
         if self._is_large[run.start]:
-            return Slab(leaves[0], start, self._stretch_at, self._grad, self._chunk)
-        own = self._grad.new_empty(self._starts[run.stop] - start) if self._keep_grads else None
-        return Bundle(leaves, start, self._stretch_at, self._weights, own, self._grad, self._row)
+            return Slab(leaves[0], start, self._stretch_at, self._shared.grad, self._chunk)
+        own = self._shared.grad.new_empty(self._starts[run.stop] - start) if self._keep_grads else None
+        return Bundle(leaves, start, self._stretch_at, self._shared.weights, own, self._shared.grad, self._row)
 
     def _grads(self, run: slice) -> list[Tensor]:
         return [grad for leaf in self.leaves[run] if (grad := leaf.grad()) is not None]
@@ -91,7 +92,7 @@ class PackedUnit:
         if not self.active:
             return None
         squares = [square for block, run in self._blocks for square in block.grad_squares(self._grads(run))]
-        return torch.stack(squares).sum() if squares else self._work.new_zeros(())
+        return torch.stack(squares).sum() if squares else self._shared.work.new_zeros(())
 
     def weight_squares(self) -> Tensor:
         if not any(self._is_large):  # one call for all, though each norm is slower than a dot
@@ -120,5 +121,5 @@ class PackedUnit:
         if not step.tested:
             return None
         return torch.stack(
-            [self._work.new_zeros(len(Test._fields)), *(term for term in terms if term is not None)]
+            [self._shared.work.new_zeros(len(Test._fields)), *(term for term in terms if term is not None)]
         ).sum(0)

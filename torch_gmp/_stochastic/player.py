@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from functools import partial
+from functools import cache, partial
 from operator import attrgetter
 
 import torch
@@ -11,6 +11,7 @@ from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic import rule
+from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.packed import PackedUnit
 from torch_gmp._stochastic.plain import PlainUnit
 from torch_gmp.prox import Unconstrained
@@ -43,8 +44,9 @@ class Player:
                 self._units.append(PlainUnit(leaf, group["prox"] or Unconstrained(), buffer_names(group)))
             else:
                 alike[leaf.param.device, leaf.dtype, leaf.spread, width].append(leaf)
-        for (*_, width), members in alike.items():
-            self._units.append(PackedUnit(members, buffer_names(group), group["fused"], width))
+        shared = cache(WorkBuffers)
+        for (device, dtype, _, width), members in alike.items():
+            self._units.append(PackedUnit(members, buffer_names(group), group["fused"], width, shared(device, dtype)))
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []
