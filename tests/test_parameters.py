@@ -185,6 +185,12 @@ def test_the_memory_layout_may_change_mid_run(make, shape):
 
 
 @every_optimizer
+def test_a_frozen_lazy_parameter_may_still_have_no_shape(make):
+    start, lazy = torch.randn(4), nn.UninitializedParameter(requires_grad=False)
+    torch.testing.assert_close(fitted(make, start.clone(), quartic, others=[lazy]), fitted(make, start, quartic))
+
+
+@every_optimizer
 def test_weight_decay_shrinks_both_players(make):
     u, v = leaf([1.0]), leaf([1.0])
     opt = make([{"params": [u]}, {"params": [v], "maximize": True}], weight_decay=2.0)

@@ -232,8 +232,8 @@ class MinimaxOptimizer(Optimizer):
         # The workspace keeps all of these objects alive, so their ids cannot be reused.
         return (
             [(id(group), len(group["params"]), *(group[key] for key in options)) for group in self.param_groups],
-            [(id(param), param.requires_grad, param.dtype, param.device, param.stride()) for param in self._params()],
-            [(id(state), id(state.get(self._TELLTALE))) for state in self.state.values()],
+            [(id(param), param.requires_grad, param.dtype, param.device) for param in self._params()],
+            [(id(state), id(state.get(self._TELLTALE)), param.stride()) for param, state in self.state.items()],
         )
 
     def _leaves(self, group: Group) -> list[Leaf]:
