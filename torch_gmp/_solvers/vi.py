@@ -62,7 +62,8 @@ def solve_vi(
         value = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
         if value.shape != x.shape:
             raise ValueError(f"g must return the shape of its argument, {tuple(x.shape)}, not {tuple(value.shape)}.")
-        return copied(value.to(x))
+        converted = value.to(x)
+        return copied(value) if converted is value else converted
 
     found = solve(Problem(operator, setup_or_free(prox), start, export), settings)
     return Result(**found | {"x": export(found["x"])})

@@ -34,7 +34,7 @@ class PackedUnit:
         device = leaves[0].stored().device
         self._flat = {name: torch.zeros(total, dtype=leaves[0].dtype, device=device) for name in {*names, "stride"}}
         for name in names:
-            for leaf, start in zip(leaves, self._starts, strict=False):
+            for leaf, start in zip(leaves, self._starts[:-1], strict=True):
                 leaf.keep(name, leaf.shaped(self._flat[name][start : start + leaf.local_size]))
         self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
         # Four work buffers of this size add at most a quarter to a large model's state.
