@@ -5,6 +5,7 @@ import zipfile
 import pytest
 
 from tests.helpers import ROOT, run_python
+from torch_gmp import _native
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -17,7 +18,8 @@ def test_the_wheel_works_alone_and_imports_nothing_heavy(tmp_path):
     run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "installed")
-    assert (tmp_path / "installed/torch_gmp/py.typed").exists()
+    for name in ("py.typed", *(f"_native/{source}" for source in _native._SOURCES)):
+        assert (tmp_path / "installed/torch_gmp" / name).exists()
     program = "import sys, torch_gmp as t; print(t.__file__, t.solve_matrix_game([[3]]).value, *sys.modules, sep='\\n')"
     location, value, *modules = run_python("-c", program, cwd=tmp_path / "installed").splitlines()
     assert (location, value) == (str(tmp_path / "installed/torch_gmp/__init__.py"), "3.0")

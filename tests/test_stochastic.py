@@ -24,7 +24,7 @@ from tests.helpers import (
     stochastic,
     train,
 )
-from torch_gmp import GMP, StochasticGMP, prox
+from torch_gmp import GMP, StochasticGMP, _native, prox
 from torch_gmp._stochastic import packed
 
 
@@ -94,7 +94,8 @@ def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # inside torch's compiler
-def test_the_fused_path_equals_the_plain_one(monkeypatch):
+def test_the_path_through_torch_compile_equals_the_plain_one(monkeypatch):
+    monkeypatch.setattr(_native, "suits", lambda _: False)  # as on other devices
     monkeypatch.setattr(packed, "SMALL", 100)
     assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
 

@@ -76,7 +76,11 @@ class Leaf:
         return tensor.permute(self._order).reshape(-1)
 
     def flattens_in_place(self) -> bool:
-        return self.weights().permute(self._order).is_contiguous()
+        return self.is_laid_out(self.weights())
+
+    def is_laid_out(self, tensor: Tensor) -> bool:
+        """Whether `tensor` lies in memory as the buffers do."""
+        return tensor.permute(self._order).is_contiguous()
 
     def zeros(self) -> Tensor:
         return self.shaped(torch.zeros(self.local_size, dtype=self.dtype, device=self.stored().device))

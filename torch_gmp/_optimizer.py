@@ -24,9 +24,10 @@ Params = Iterable[Any]  # torch's own type rejects a list of groups that have di
 
 @dataclass
 class Workspace:
-    """What no checkpoint holds. It is changed in place, because Lightning's wrapper copies attributes."""
+    """What no state dict holds. It is changed in place, because Lightning's wrapper copies attributes."""
 
     tracked: list[Tracked] = field(default_factory=list)
+    fused: bool = False  # GMP's. StochasticGMP keeps its own in the groups.
     mailbox: Mailbox = field(default_factory=Mailbox)
     averaged_depth: int = 0
     stalled_steps: int = 0
@@ -179,11 +180,12 @@ class MinimaxOptimizer(Optimizer):
         return super().__getstate__() | {
             "state": defaultdict(dict, {param: _checkpoint.copied(state) for param, state in self.state.items()}),
             "tracked": self._workspace.tracked,
+            "fused": self._workspace.fused,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "tracked" in state:  # load_state_dict comes here too, without it
-            self._workspace = Workspace(tracked=list(state.pop("tracked")))
+            self._workspace = Workspace(tracked=list(state.pop("tracked")), fused=state.pop("fused", False))
         super().__setstate__(state)
         self.defaults.pop("differentiable", None)
         for group in self.param_groups:  # a pickled optimizer is a checkpoint too

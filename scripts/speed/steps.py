@@ -37,7 +37,7 @@ def _bouncing_step(optimizer: torch.optim.Optimizer) -> Callable[[], object]:
     return step
 
 
-def _gmp_step(count: int, side: int) -> Callable[[], object]:
+def _gmp_step(count: int, side: int, fused: bool) -> Callable[[], object]:
     """A step with the usual two trials. Its closure hands over ready gradients, at almost no cost."""
     params = parameters(count, side)
     at_z = [torch.randn_like(param) for param in params]
@@ -47,7 +47,7 @@ def _gmp_step(count: int, side: int) -> Callable[[], object]:
         for param, grad in zip(params, next(gradients), strict=True):
             param.grad = grad
 
-    optimizer = GMP(params, initial_M=1e3, check_closure=False)
+    optimizer = GMP(params, initial_M=1e3, check_closure=False, fused=fused)
     return lambda: optimizer.step(closure)
 
 
@@ -92,8 +92,9 @@ def measure(quick: bool) -> Iterator[Row]:
             yield Row(f"{labels[0]} step, {name}", labels[1], mine, peer, "ms")
             mine, peer = take_turns(_bouncing_step(ours), _bouncing_step(theirs), rounds=rounds, repeats=8)
             yield Row("The same, with a gradient that reverses", labels[1], mine, peer, "ms")
-        mine, peer = take_turns(_gmp_step(*shape), _extra_adam_step(*shape), rounds=rounds, repeats=4)
-        yield Row(f"`GMP` step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
+            mine, peer = take_turns(_gmp_step(*shape, fused), _extra_adam_step(*shape), rounds=rounds, repeats=4)
+            label = "`GMP(fused=True)`" if fused else "`GMP`"
+            yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
     with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
         loops = _dcgan_iteration(StochasticGMP, writer), _dcgan_iteration(torch.optim.Adam, None)
         mine, peer = take_turns(*loops, rounds=rounds, repeats=20)

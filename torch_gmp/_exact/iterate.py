@@ -5,30 +5,36 @@ from collections.abc import Callable, Iterator
 
 import torch
 
+from torch_gmp import _native
 from torch_gmp._exact.free import FreePart
+from torch_gmp._exact.native import NativePart
 from torch_gmp._exact.plain import PlainPart
 from torch_gmp._leaf import SMALL, Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
 
-# Both kinds have the same methods. `prepare` makes z feasible, and `restore` undoes an unfinished step. `extrapolate`
+# All kinds have the same methods. `prepare` makes z feasible, and `restore` undoes an unfinished step. `extrapolate`
 # moves the weights to w, and the first time takes in g(z). `measure` takes in g(w) and leaves three numbers on the
 # device; `combine` turns their sums into the two terms of test (13) and |g(w)|^2. `commit` adds w to the average and
 # moves the weights to z_next.
-Part = PlainPart | FreePart
+Part = PlainPart | FreePart | NativePart
 
 
-def parts_of(group: Group, leaves: list[Leaf]) -> Iterator[Part]:
-    small = defaultdict(list)
+def parts_of(group: Group, leaves: list[Leaf], fused: bool) -> Iterator[Part]:
+    small, native = defaultdict(list), defaultdict(list)
     for leaf in leaves:
         if group["prox"] is not None and leaf.size:
             yield PlainPart(leaf, group)
+        elif fused and _native.suits(leaf) and _native.library(leaf.dtype):
+            native[leaf.dtype].append(leaf)
         elif leaf.size >= SMALL and leaf.flattens_in_place():
             yield FreePart([leaf], group, in_place=True)
         else:
             small[leaf.param.device, leaf.dtype, leaf.spread].append(leaf)
     for members in small.values():
         yield FreePart(members, group, in_place=False)
+    for members in native.values():
+        yield NativePart(members, group)
 
 
 class ParameterIterate:

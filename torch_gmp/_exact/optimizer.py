@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from torch_gmp import _evidence, _stacks
+from torch_gmp import _checks, _evidence, _stacks
 from torch_gmp._algorithm1 import Accepted, LineSearchError, Tolerances, line_search
 from torch_gmp._exact.iterate import ParameterIterate, Part, parts_of
+from torch_gmp._exact.native import NativePart
 from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import Closure, Replay, SkippedBatch
@@ -48,6 +49,8 @@ class GMP(MinimaxOptimizer):
         max_backtracks: Rejected trials after which a step raises an error and changes nothing.
         average: Whether to keep the average, and with it the certificate.
         check_closure: Spend one more call in the first step, to check that the closure is one function.
+        fused: Step unconstrained float32 and float64 tensors on a CPU with compiled kernels. It needs a C++
+            compiler, and the first step waits for it. A state dict does not hold this option.
 
     >>> from torch_gmp import prox
     >>> u, v = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
@@ -80,14 +83,18 @@ class GMP(MinimaxOptimizer):
         max_backtracks: int = 100,
         average: bool = True,
         check_closure: bool = True,
+        fused: bool = False,
         **unknown: Any,
     ) -> None:
         defaults: Group = {"lr": lr, "maximize": maximize, "prox": prox, "weight_decay": weight_decay, "eps": eps}
         defaults |= {"initial_M": initial_M, "factor": factor, "delta_u": delta_u, "max_backtracks": max_backtracks}
         super().__init__(params, defaults | {"average": average, "check_closure": check_closure}, unknown)
+        self._workspace.fused = _checks.flag("fused", fused)  # in no group, since `_checkpoint` may gain no key
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. That makes a new problem, so the average starts again at the next step."""
+        if isinstance(param_group, dict) and "fused" in param_group:
+            raise ValueError("fused applies to the whole optimizer. Give it as a keyword.")
         super().add_param_group(param_group)
         first = self.param_groups[0]
         self._record(M=first["M"] or first["initial_M"])
@@ -197,4 +204,14 @@ class GMP(MinimaxOptimizer):
         return ("step", "average") if group["average"] else ("step",)
 
     def _parts(self) -> list[Part]:
-        return [part for parts in self._layout(_LAYOUT_OPTIONS, lambda *args: [*parts_of(*args)]) for part in parts]
+        fused, old = self._workspace.fused, self._workspace.layout
+        layout = self._layout(_LAYOUT_OPTIONS, lambda group, leaves: [*parts_of(group, leaves, fused)])
+        parts = [part for parts in layout for part in parts]
+        if fused and layout is not old and not any(isinstance(part, NativePart) for part in parts):
+            warnings.warn(
+                "fused=True has no effect here. GMP fuses only plain float32 and float64 tensors on a CPU that have "
+                "no prox, and needs a C++ compiler. Leave it out.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return parts

@@ -18,6 +18,16 @@ def padded(size: int, row: int) -> int:
     return -(-size // row) * row
 
 
+def flat_state(leaves: list[Leaf], names: tuple[str, ...], starts: list[int]) -> dict[str, Tensor]:
+    """One buffer for each name, of which the leaves' states become views. "stride" is always among them."""
+    device = leaves[0].stored().device
+    flat = {name: torch.zeros(starts[-1], dtype=leaves[0].dtype, device=device) for name in {*names, "stride"}}
+    for name in names:
+        for leaf, start in zip(leaves, starts[:-1], strict=True):
+            leaf.keep(name, leaf.shaped(flat[name][start : start + leaf.local_size]))
+    return flat
+
+
 class WorkBuffers:
     """Room for one stretch, which blocks use in turn. Pages that no step touches are never made resident."""
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_gmp._leaf import SMALL, Leaf
 from torch_gmp._stochastic import fused as fused_kernels
 from torch_gmp._stochastic import kernels
-from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, WorkBuffers, padded
+from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, WorkBuffers, flat_state, padded
 from torch_gmp._stochastic.rule import Step, Test
 
 CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
@@ -32,10 +32,7 @@ class PackedUnit:
         self._starts = [*accumulate(sizes, initial=0)]
         total = self._starts[-1]
         device = leaves[0].stored().device
-        self._flat = {name: torch.zeros(total, dtype=leaves[0].dtype, device=device) for name in {*names, "stride"}}
-        for name in names:
-            for leaf, start in zip(leaves, self._starts[:-1], strict=True):
-                leaf.keep(name, leaf.shaped(self._flat[name][start : start + leaf.local_size]))
+        self._flat = flat_state(leaves, names, self._starts)
         self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
         # Four work buffers of this size add at most a quarter to a large model's state.
         cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, total // 16))

@@ -2,26 +2,49 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache, partial
 from operator import attrgetter
 
 import torch
 
+from torch_gmp import _native
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.blocks import WorkBuffers
+from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
 from torch_gmp._stochastic.plain import PlainUnit
 from torch_gmp.prox import Unconstrained
 
-Unit = PackedUnit | PlainUnit
+Unit = NativeUnit | PackedUnit | PlainUnit
 
 
 def buffer_names(group: Group) -> tuple[str, ...]:
     optional = {"stride": group["extrapolation"] == "past", "average": group["average"]}
     return ("momentum", "second_moment", *(name for name, kept in optional.items() if kept))
+
+
+def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
+    names, fresh = buffer_names(group), group["extrapolation"] == "fresh"
+    native, packed = defaultdict(list), defaultdict(list)
+    for leaf in leaves:
+        width = 0 if fresh else rule.damped_width(leaf.param)
+        wants_native = group["fused"] and not fresh and _native.suits(leaf)
+        if leaf.size and (group["prox"] is not None or (width and not leaf.param.is_contiguous())):
+            yield PlainUnit(leaf, group["prox"] or Unconstrained(), names)
+        elif wants_native and _native.library(leaf.dtype):
+            native[leaf.dtype].append(leaf)
+        else:
+            compiled = group["fused"] and not wants_native  # where the kernels did not build, nor would torch.compile's
+            packed[leaf.param.device, leaf.dtype, leaf.spread, width, compiled].append(leaf)
+    shared = cache(WorkBuffers)
+    for (device, dtype, _, width, compiled), members in packed.items():
+        yield PackedUnit(members, names, compiled, width, shared(device, dtype))
+    for members in native.values():
+        yield NativeUnit(members, names)
 
 
 class Player:
@@ -35,18 +58,9 @@ class Player:
         self.group, self.leaves, self._mailbox = group, leaves, mailbox
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
         self._fresh = group["extrapolation"] == "fresh"
-        self._units: list[Unit] = []
-        alike = defaultdict(list)
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, "next_radius": 0.0} | leaf.state)
-            width = 0 if self._fresh else rule.damped_width(leaf.param)
-            if leaf.size and (group["prox"] is not None or (width and not leaf.param.is_contiguous())):
-                self._units.append(PlainUnit(leaf, group["prox"] or Unconstrained(), buffer_names(group)))
-            else:
-                alike[leaf.param.device, leaf.dtype, leaf.spread, width].append(leaf)
-        shared = cache(WorkBuffers)
-        for (device, dtype, _, width), members in alike.items():
-            self._units.append(PackedUnit(members, buffer_names(group), group["fused"], width, shared(device, dtype)))
+        self._units = [*_units_of(group, leaves)]
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []
@@ -104,6 +118,7 @@ class Player:
 
     def look_ahead(self) -> None:
         for unit in self._units:
+            assert not isinstance(unit, NativeUnit)
             unit.look_ahead(self._step(tested=False))
         for leaf in self._low_precision:
             leaf.publish()

@@ -59,9 +59,14 @@ class Step:
     def fall(self) -> float:
         return METRIC_FALL if self.tested else 1.0
 
+    @property
+    def damped(self) -> bool:
+        """A shortened lead is the sign of a stiff loss."""
+        return not self.fresh and self.lead < LONGEST_LEAD
+
     def damping(self, width: int) -> float:
-        """The share of its mean that a row's stride loses. A shortened lead is the sign of a stiff loss."""
-        return 1 - WIDE / width if width and not self.fresh and self.lead < LONGEST_LEAD else 0.0
+        """The share of its mean that a row's stride loses."""
+        return 1 - WIDE / width if width and self.damped else 0.0
 
     def gradients(self, k: int) -> int:
         """How many gradients a tensor has taken in by the end of its step k."""
