@@ -64,8 +64,11 @@ def measure(quick: bool) -> Iterator[Row]:
     yield Row(f"`StochasticGMP` step, {large}", small, mine, peer, "ms")
     del optimizers
 
-    solves = [partial(solve_vi, p.g, p.start, p.setup, 5e-5, method="paper") for p in map(Exponential, sizes)]
+    problems = [*map(Exponential, sizes)]
+    solves = [partial(solve_vi, p.g, p.start, p.setup, 5e-5, method="paper") for p in problems]
     large, small = (f"n = {n:,}" for n in sizes)
     yield Row(f"B.1 peak memory, {large}", small, _peak_with_numpy(solves[0]), _peak_with_numpy(solves[1]), "MB")
     mine, peer = take_turns(*solves, rounds=1 if quick else 3, repeats=1)
     yield Row(f"B.1 solve, {large}", small, mine, peer, "ms")
+    mine, peer = take_turns(*(partial(p.g, p.start) for p in problems), rounds=5, repeats=8)
+    yield Row(f"B.1's operator alone, {large}", small, mine, peer, "ms", "how the machine itself scales")

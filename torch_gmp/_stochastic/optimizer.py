@@ -42,7 +42,8 @@ class StochasticGMP(MinimaxOptimizer):
         extrapolation: "past" looks ahead with the last gradient, and takes one gradient a step. "fresh" calls the
             closure twice, at z and at w, and the parameters hold z.
         average: Whether to keep the average of the weights for `averaged()`.
-        fused: Run the step through torch.compile. It needs a compiler, and the first steps wait for it.
+        fused: Step unconstrained tensors with compiled kernels. It needs a compiler that torch.compile can use,
+            and the first steps wait for it.
         check_closure: With "fresh", check in the first step that the closure is one function.
 
     >>> weights = torch.zeros(2, requires_grad=True)
