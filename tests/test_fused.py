@@ -62,10 +62,11 @@ def test_float32_agrees_with_the_plain_path_beside_float64(make):
 
 
 @pytest.mark.parametrize("slope", ["holds", "reverses"])
-def test_M_and_the_lead_follow_the_plain_path_past_the_warm_up(slope):
+@pytest.mark.parametrize("fused", [True, False])
+def test_M_and_the_lead_follow_the_plain_path_past_the_warm_up(slope, fused):
     start, pulls = torch.randn(3, 70), torch.randn(150, 3, 70)
     opts = []
-    for options in ({"fused": True}, {"prox": prox.Unconstrained()}):
+    for options in ({"fused": fused}, {"prox": prox.Unconstrained()}):
         x = leaf(start)
         opts.append(StochasticGMP([x], **options))
         for step, pull in enumerate(pulls):
@@ -108,15 +109,17 @@ def test_GMP_keeps_fused_out_of_its_state_dict():
         lambda g: g.T.contiguous().T,
         lambda g: g.repeat_interleave(2, 1)[:, ::2],
         lambda g: g[:1].expand_as(g),
+        lambda g: g[0, 0].expand_as(g),
         lambda g: g.to_sparse(),
         lambda g: g.float(),
         lambda g: torch._neg_view(-g),
     ],
-    ids=["transposed", "strided", "expanded", "sparse", "another dtype", "lazily negated"],
+    ids=["transposed", "strided", "expanded", "one number", "sparse", "another dtype", "lazily negated"],
 )
-def test_unusual_gradients(make, arrange):
-    start, pull, results = torch.randn(6, 70), torch.randn(6, 70), []
-    for fused, gradient in ((True, arrange(pull)), (False, arrange(pull).to_dense().double().clone())):
+@pytest.mark.parametrize("uses_kernels", [True, False])
+def test_unusual_gradients(make, arrange, uses_kernels):
+    start, pull, results = torch.randn(1000, 70), torch.randn(1000, 70), []  # too large to be gathered
+    for fused, gradient in ((uses_kernels, arrange(pull)), (False, arrange(pull).to_dense().double().clone())):
         x = leaf(start)
         x.grad_dtype = None
         opt = make([x], fused=fused)

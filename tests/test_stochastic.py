@@ -25,7 +25,7 @@ from tests.helpers import (
     train,
 )
 from torch_gmp import GMP, StochasticGMP, _native, prox
-from torch_gmp._stochastic import packed
+from torch_gmp._stochastic import kernels, packed
 
 
 @pytest.mark.usefixtures("float64")
@@ -85,12 +85,27 @@ def assert_matches_plain_path(shapes, steps, **options):
 
 @pytest.mark.parametrize("extrapolation", ["past", "fresh"])
 @pytest.mark.parametrize("options", [{}, {"maximize": True, "weight_decay": 0.3, "average": False, "lr": 0.5}])
-def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options):
+@pytest.mark.parametrize("amsgrad_devices", [("cpu",), ()], ids=["a CPU", "other devices"])
+def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options, amsgrad_devices):
+    monkeypatch.setattr(kernels, "AMSGRAD_DEVICES", amsgrad_devices)
     monkeypatch.setattr(packed, "SMALL", 100)
     monkeypatch.setattr(packed, "CPU_CHUNK", 160)
     shapes = [(5, 6, 4, 3), (7,), (33,), (), (8, 8), (90,), (0,), (25, 20), (3,)]
     shapes += [(1, 70), (0, 70), (1, 70), (7, 70), (2, 200), (3, 70)]  # wide
     assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, **options)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_lr_that_decays_to_nothing_leaves_the_weights_at_rest(dtype):
+    x = leaf(torch.randn(3, 70, dtype=dtype))
+    opt = StochasticGMP([x])
+    schedule, path = torch.optim.lr_scheduler.ExponentialLR(opt, 1e-4), []
+    while opt.param_groups[0]["lr"]:
+        train(opt, lambda: x.square().sum(), 1)
+        schedule.step()
+        path.append(x.detach().clone())
+    assert not torch.equal(path[0], path[1])
+    assert torch.equal(path[20], path[-1])
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # inside torch's compiler

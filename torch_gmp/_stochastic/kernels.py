@@ -9,6 +9,8 @@ from torch import Tensor
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.rule import Step
 
+AMSGRAD_DEVICES = ("cpu",)  # where torch's fused Adam kernel has been tested in `_take_in`
+
 
 class Stretch(NamedTuple):
     """Equal-shaped views of the state, and of two work buffers."""
@@ -30,6 +32,12 @@ def _constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor
     return torch.zeros((), dtype=dtype, device=device), torch.full((), rule.METRIC_FLOOR, dtype=dtype, device=device)
 
 
+@cache
+def _unbiased_step(device: torch.device) -> Tensor:
+    """So late a step that Adam corrects for no bias, since the gain already has."""
+    return torch.full((), 1e9, dtype=torch.float32, device=device)
+
+
 def _next_second_moment(second_moment: Tensor, grad: Tensor, work: Tensor, out: Tensor) -> None:
     torch.addcmul(_constants(out.dtype, out.device)[1], grad, grad, out=work)
     torch.lerp(second_moment, torch.clamp_min(work, second_moment, out=work), 1 - rule.METRIC_MEMORY, out=out)
@@ -43,14 +51,47 @@ def _stride(momentum: Tensor, inverse_root: Tensor, gain: float, radius: Radius,
         torch.addcmul(zero, momentum, inverse_root, value=gain * radius, out=out)
 
 
+def _suits_amsgrad(grad: Tensor) -> bool:
+    """The kernel reads raw memory, without checking its layout."""
+    return grad.device.type in AMSGRAD_DEVICES and type(grad) is Tensor and grad.is_contiguous() and not grad.is_neg()
+
+
+def _take_in(grad: Tensor, at: Stretch, gain: float, radius: Radius) -> None:
+    """Update both moments, and set the stride from them."""
+    momentum, second_moment, stride, _, work, *_ = at
+    lr = -gain if isinstance(radius, Tensor) else -gain * radius
+    if not _suits_amsgrad(grad) or abs(lr) < 1e-30:  # 1 / lr must be finite
+        _next_second_moment(second_moment, grad, work, out=second_moment)
+        momentum.lerp_(grad, 1 - rule.MOMENTUM)
+        _stride(momentum, torch.rsqrt(second_moment, out=stride), gain, radius, out=stride)
+        return
+    # The same in a third less memory traffic. With its mean of squares started from its maximum, AMSGrad's moments are
+    # ours. It steps the stride, which a decay of 1 / lr clears first.
+    torch.add(second_moment, rule.METRIC_FLOOR * (1 / rule.METRIC_MEMORY - 1), out=work)
+    torch._fused_adamw_(
+        *([tensor] for tensor in (stride, grad, momentum, work, second_moment, _unbiased_step(grad.device))),
+        lr=lr,
+        beta1=rule.MOMENTUM,
+        beta2=rule.METRIC_MEMORY,
+        weight_decay=1 / lr,
+        eps=0.0,
+        amsgrad=True,
+        maximize=False,
+    )
+    if isinstance(radius, Tensor):
+        stride.mul_(radius)
+
+
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.view(-1), b.view(-1))
 
 
-def _weighted_square(move: Tensor, inverse_root: Tensor, radius: Radius, work: Tensor) -> Tensor:
-    """<H move, move>, but for the metric's bias."""
-    torch.div(move, inverse_root, out=work)
-    return _dot(work.div_(radius), move) if isinstance(radius, Tensor) else _dot(work, move) / radius
+def _reach_and_square(at: Stretch, squares: Tensor, radius: Radius) -> tuple[Tensor, Tensor]:
+    """R^2 sum(H) and <H, squares>, but for the metric's bias."""
+    root = torch.sqrt(at.second_moment, out=at.work)
+    if isinstance(radius, Tensor):
+        return _dot(root.sum(1), radius), _dot(root.div_(radius), squares)
+    return root.sum() * radius, _dot(root, squares) / radius
 
 
 def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> None:
@@ -77,82 +118,69 @@ def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: S
 
 def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Tensor | None:
     """One step. In a tested step, return the sums of a `rule.Test`."""
-    momentum, second_moment, stride, average, work, *_ = at
-    if step.tested:
-        second_moment.mul_(step.fall)
-    _next_second_moment(second_moment, grad, work, out=second_moment)
+    n, terms = step.gradients(k), None
     if step.old_lead:
-        weights.sub_(stride, alpha=step.old_lead)
-    terms = None
-    if step.damping(at.width):
-        terms = _damped_stride(grad, at, radius, step, step.gradients(k))
-    elif step.tested:
-        terms = _tested_stride(grad, at, radius, step, step.gradients(k))
+        weights.sub_(at.stride, alpha=step.old_lead)
+    if step.tested:
+        at.second_moment.mul_(step.fall)
+        terms = (_tested_damped_stride if step.damping(at.width) else _tested_stride)(grad, at, radius, step, n)
     else:
-        momentum.lerp_(grad, 1 - rule.MOMENTUM)
-        _stride(momentum, torch.rsqrt(second_moment, out=stride), step.gain(step.gradients(k)), radius, out=stride)
-    weights.add_(stride, alpha=1 + step.lead)
-    if average is not None:
-        average.lerp_(weights, rule.average_share(k))
+        _next_stride(grad, at, radius, step, n)
+    weights.add_(at.stride, alpha=1 + step.lead)
+    if at.average is not None:
+        at.average.lerp_(weights, rule.average_share(k))
     return terms
+
+
+def _next_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
+    _take_in(grad, at, step.gain(n), radius)
+    if damping := step.damping(at.width):
+        buffers = grad, at.momentum, at.second_moment, at.stride, at.work
+        grad, momentum, second_moment, stride, work = (buffer.view(-1, at.width) for buffer in buffers)
+        means = momentum.sum(1, keepdim=True).div_(torch.sqrt(second_moment, out=work).sum(1, keepdim=True))
+        moves = torch.ne(grad, _constants(grad.dtype, grad.device)[0], out=work)
+        stride.addcmul_(moves, means.mul_(radius), value=-damping * step.gain(n))
 
 
 def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
     """With dw the old stride and dz the new, H dz is a multiple of the momentum, so most sums are inner products."""
-    momentum, second_moment, stride, _, work, spare, _ = at
-    inverse_root = torch.rsqrt(second_moment, out=spare)
-    if isinstance(radius, Tensor):
-        reach = _dot(torch.mul(second_moment, inverse_root, out=work).sum(1), radius)
-    else:
-        reach = _dot(second_moment, inverse_root) * radius
-    old_square = _weighted_square(stride, inverse_root, radius, work)
-    surprise = torch.sub(grad, momentum, alpha=1 / rule.momentum_bias(n - 1), out=work)
-    momentum.lerp_(grad, 1 - rule.MOMENTUM)
-    old_surprise, old_momentum = _dot(surprise, stride), _dot(momentum, stride)
-    _stride(momentum, inverse_root, step.gain(n), radius, out=stride)
-    sums = [reach, old_square, old_surprise, old_momentum, _dot(surprise, stride), _dot(momentum, stride)]
-    return (_test_from_sums(step, n, stride.dtype, stride.device) * torch.stack(sums)).sum(1)
+    before = _dot(grad, at.stride), _dot(at.momentum, at.stride)
+    squares = torch.mul(at.stride, at.stride, out=at.spare)
+    _next_stride(grad, at, radius, step, n)
+    after = _dot(grad, at.stride), _dot(at.momentum, at.stride)
+    sums = torch.stack([*_reach_and_square(at, squares, radius), *before, *after])
+    return (_test_from_sums(step, n, sums.dtype, sums.device) * sums).sum(1)
 
 
-def _damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor | None:
-    """The stride less part of each row's mean. H dz is then no multiple of the momentum, as the other test needs."""
-    buffers = grad, at.momentum, at.second_moment, at.stride, at.work, at.spare
-    grad, momentum, second_moment, stride, work, spare = (buffer.view(-1, at.width) for buffer in buffers)
-    inverse_root = torch.rsqrt(second_moment, out=spare if step.tested else work)
-    new, gain = work if step.tested else stride, step.gain(n)
-    if step.tested:
-        old_square = _weighted_square(stride, inverse_root, radius, work)
-        old_slope, expected = _dot(grad, stride), _dot(momentum, stride) / rule.momentum_bias(n - 1)
-    momentum.lerp_(grad, 1 - rule.MOMENTUM)
-    root_sums = torch.mul(second_moment, inverse_root, out=new).sum(1, keepdim=True)
-    means = momentum.sum(1, keepdim=True).div_(root_sums)
-    scale = gain if isinstance(radius, Tensor) else gain * radius
-    torch.ne(grad, _constants(grad.dtype, grad.device)[0], out=new).mul_(means.mul_(-step.damping(at.width) * scale))
-    new.addcmul_(momentum, inverse_root, value=scale)
-    if isinstance(radius, Tensor):
-        new.mul_(radius)
-    if not step.tested:
-        return None
-    miss = stride.sub_(new)
-    # g - expected = (momentum_bias(n) g - momentum) / share, with the new momentum.
+def _tested_damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
+    """H dz is no multiple of the momentum here, as the other test needs."""
+    old_slope, expected = _dot(grad, at.stride), _dot(at.momentum, at.stride) / rule.momentum_bias(n - 1)
+    old_stride = at.spare.copy_(at.stride)
+    _next_stride(grad, at, radius, step, n)
+    miss = torch.sub(old_stride, at.stride, out=at.work)
+    of_grad, of_momentum = _surprise(n)
+    lhs = step.sign * (of_grad * _dot(grad, miss) + of_momentum * _dot(at.momentum, miss))
+    reach, squares = _reach_and_square(at, old_stride.mul_(old_stride).addcmul_(miss, miss), radius)
+    bias = rule.metric_bias(n)
+    return torch.stack([lhs, squares / bias, reach / bias, old_slope - expected, expected])
+
+
+def _surprise(n: int) -> tuple[float, float]:
+    """g less its expected value, as multiples of g and of the momentum that has taken g in."""
     share = rule.MOMENTUM * rule.momentum_bias(n - 1)
-    lhs = step.sign * (rule.momentum_bias(n) * _dot(grad, miss) - _dot(momentum, miss)) / share
-    squares = (old_square + _weighted_square(miss, inverse_root, radius, spare)) / rule.metric_bias(n)
-    stride.copy_(new)
-    return torch.stack([lhs, squares, (root_sums * radius).sum() / rule.metric_bias(n), old_slope - expected, expected])
+    return 1 + (1 - rule.MOMENTUM) / share, -1 / share
 
 
 @lru_cache(maxsize=8)
 def _test_from_sums(step: Step, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """One product costs less than a dozen operations on single numbers."""
-    unbias, gain, sign = 1 / rule.metric_bias(n), step.gain(n), step.sign
-    # The new momentum is (1 - MOMENTUM) surprise + momentum_bias(n) expected.
-    expected = -(1 - rule.MOMENTUM) / rule.momentum_bias(n), 1 / rule.momentum_bias(n)
+    unbias, sign, expected = 1 / rule.metric_bias(n), step.sign, 1 / rule.momentum_bias(n - 1)
+    gain, (of_grad, of_momentum) = step.gain(n) * unbias, _surprise(n)
     rows = [
-        [0, 0, sign, 0, -sign, 0],
-        [0, 2 * unbias, 0, -2 * gain * unbias, 0, gain * unbias],
+        [0, 0, sign, -sign * expected, -sign * of_grad, -sign * of_momentum],
+        [0, 2 * unbias, -2 * gain * (1 - rule.MOMENTUM), -2 * gain * rule.MOMENTUM, 0, gain],
         [unbias, 0, 0, 0, 0, 0],
-        [0, 0, 1, 0, 0, 0],
-        [0, 0, *expected, 0, 0],
+        [0, 0, 1, -expected, 0, 0],
+        [0, 0, 0, expected, 0, 0],
     ]
     return torch.tensor(rows, dtype=dtype, device=device)
