@@ -97,5 +97,5 @@ def measure(quick: bool) -> Iterator[Row]:
             yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
     with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
         loops = _dcgan_iteration(StochasticGMP, writer), _dcgan_iteration(torch.optim.Adam, None)
-        mine, peer = take_turns(*loops, rounds=rounds, repeats=20)
+        mine, peer = take_turns(*loops, rounds=4 * rounds, repeats=20)  # the difference is small beside the noise
     yield Row("DCGAN iteration, monitor on", "the same with `Adam`", mine, peer, "ms")

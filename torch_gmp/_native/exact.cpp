@@ -19,8 +19,8 @@ extern "C" C10_EXPORT void first_trial(const Call* call) {
     for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
       const Vec weights = load(piece.weights + i, lanes), grad = gradient(piece.grad, weights, decay, i, lanes);
       square = fmadd(grad, grad, square);
-      weights.store(z + i, lanes);
-      grad.store(at_z + i, lanes);
+      overwrite(z + i, weights, lanes);
+      overwrite(at_z + i, grad, lanes);
       fmadd(step, grad, weights).store(piece.weights + i, lanes);
     });
     return std::array<Real, 1>{sum_of(square)};
@@ -34,7 +34,7 @@ static void move_along_at_z(const Call* call, bool from_z) {
     const Real* const origin = from_z ? call->state[Z] + piece.start : piece.weights;
     const Real* const at_z = call->state[AT_Z] + piece.start;
     for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
-      fmadd(step, load(at_z + i, lanes), load(origin + i, lanes)).store(piece.weights + i, lanes);
+      overwrite(piece.weights + i, fmadd(step, load(at_z + i, lanes), load(origin + i, lanes)), lanes);
     });
     return std::array<Real, 0>{};
   });

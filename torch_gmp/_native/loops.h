@@ -79,12 +79,23 @@ static C10_ALWAYS_INLINE void for_each_vector(int64_t begin, int64_t end, Body b
   if (begin < end) body(begin, end - begin);
 }
 
-// Lanes past the end load as zeros. Asking early for what lies 1 KB on saves about a twentieth of a pass.
-static C10_ALWAYS_INLINE Vec load(const Real* from, int64_t lanes) {
+// Asks early for what lies 1 KB on, since the processor's own prefetching does not keep up.
+static C10_ALWAYS_INLINE void prefetch(const Real* place) {
 #ifdef __GNUC__
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(from) + 1024));
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(place) + 1024));
 #endif
+}
+
+// Lanes past the end load as zeros.
+static C10_ALWAYS_INLINE Vec load(const Real* from, int64_t lanes) {
+  prefetch(from);
   return Vec::loadu(from, lanes);
+}
+
+// For a buffer that the pass does not load: a store waits for its cache line too.
+static C10_ALWAYS_INLINE void overwrite(Real* to, const Vec& values, int64_t lanes) {
+  prefetch(to);
+  values.store(to, lanes);
 }
 
 static Real sum_of(const Vec& vector) {
