@@ -9,6 +9,8 @@ from torch import nn
 
 from tests.helpers import assert_identical, closure_of, for_optimizers, leaf, snapshot, through_a_file, train
 from torch_gmp import GMP, StochasticGMP, _native, prox
+from torch_gmp._exact.free import FreePart
+from torch_gmp._exact.native import NativePart
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")]
 fusable = for_optimizers("GMP", "past")
@@ -197,6 +199,24 @@ def test_an_interrupt_around_a_kernel_restores_the_weights(monkeypatch, kernel, 
     with pytest.raises(KeyboardInterrupt):
         train(opt, lambda: 1e3 * x.pow(4).sum(), 1)
     assert_identical(snapshot(opt), before)
+
+
+@pytest.mark.parametrize("part", [FreePart, NativePart])
+def test_the_step_after_an_interrupted_commit_starts_from_the_present_weights(monkeypatch, part):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    x = leaf(torch.ones(3))
+    opt = GMP([x], initial_M=1e3, fused=part is NativePart)
+    train(opt, lambda: x.square().sum(), 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(part, "commit", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            train(opt, lambda: x.square().sum(), 1)
+    x.detach().fill_(5)
+    train(opt, lambda: x.square().sum(), 1)
+    shrink = 2 * opt.param_groups[0]["step_size"]
+    torch.testing.assert_close(x.detach(), torch.full((3,), 5 * (1 - shrink * (1 - shrink))))
 
 
 @fusable

@@ -57,12 +57,12 @@ class FlatPart:
         for leaf in self._low_precision:
             leaf.adopt_edits()
         self._weights = [leaf.weights() for leaf in self.leaves]
+        self._moved = False
 
     def restore(self) -> None:
         if self._moved:
             torch._foreach_copy_(self._weights, self._z_views)
             self._publish()
-            self._moved = False
 
     def combine(self, M: float, measured: list[float]) -> tuple[float, float, float]:
         at_z, cross, at_w = measured
@@ -137,5 +137,4 @@ class FreePart(FlatPart):
         elif self._average is not None:
             self._average.lerp_(self._z, share).sub_(self._at_z, alpha=share * self._step(M))
         self._move(self._at_w, M)
-        self._moved = False
         del self._at_w  # it may be the model's gradient, which zero_grad must be able to free

@@ -39,11 +39,11 @@ class NativePart(FlatPart):
     def extrapolate(self, M: float, accuracy: float) -> None:
         torch.autograd.graph.increment_version(self._weights)
         self._at_w = ()
-        if not self._moved:
+        if not self._has_z:
             (self._square_at_z,) = self._kernels.run(
                 "first_trial", self._kernels.gradients(), self._numbers(self._step(M)), sums=1
             )
-            self._moved, self._first_M = True, M
+            self._first_M = M
         elif (back := self._step_back(M)) is not None:
             self._kernels.run("step_back", (), self._numbers(-back))
         else:
@@ -56,4 +56,4 @@ class NativePart(FlatPart):
     def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
         torch.autograd.graph.increment_version(self._weights)
         self._kernels.run("commit_trial", self._at_w, self._numbers(self._step(M), share))
-        self._moved, self._at_w = False, ()  # zero_grad must be able to free the gradients
+        self._at_w = ()  # zero_grad must be able to free the gradients
