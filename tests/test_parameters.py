@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, every_optimizer, leaf, reevaluating, regression, train
+from tests.helpers import assert_identical, every_optimizer, leaf, reevaluating, regression, stochastic, train
 from torch_gmp import GMP, prox
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -188,6 +188,29 @@ def test_the_memory_layout_may_change_mid_run(make, shape):
 def test_a_frozen_lazy_parameter_may_still_have_no_shape(make):
     start, lazy = torch.randn(4), nn.UninitializedParameter(requires_grad=False)
     torch.testing.assert_close(fitted(make, start.clone(), quartic, others=[lazy]), fitted(make, start, quartic))
+
+
+@stochastic
+@both_paths
+def test_a_lazy_layer_joins_once_it_has_run(make, setup):
+    x, layer, inputs = leaf(torch.randn(4)), nn.LazyLinear(1), torch.randn(8, 3)
+    opt = make([x, *layer.parameters()], prox=setup)
+    train(opt, lambda: quartic(x), 5)
+    opt.load_state_dict(opt.state_dict())
+    train(opt, lambda: quartic(x), 1)
+    train(opt, lambda: quartic(x) + (layer(inputs) - inputs[:, :1]).square().mean(), 400)
+    with opt.averaged():
+        torch.testing.assert_close(layer.weight, torch.tensor([[1.0, 0, 0]]), rtol=0, atol=0.05)
+
+
+def test_gmp_asks_for_a_lazy_layer_to_run_first():
+    layer, inputs = nn.LazyLinear(1), torch.randn(8, 3)
+    opt = GMP(layer.parameters())
+    with pytest.raises(RuntimeError, match="Run the model on one batch first"):
+        train(opt, lambda: layer(inputs).square().mean(), 1)
+    before = layer(inputs).square().mean()
+    train(opt, lambda: layer(inputs).square().mean(), 20)
+    assert layer(inputs).square().mean() < before / 10
 
 
 @every_optimizer

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer
 
 from torch_gmp import _checkpoint, _options
@@ -234,14 +235,15 @@ class MinimaxOptimizer(Optimizer):
         # The workspace keeps all of these objects alive, so their ids cannot be reused.
         return (
             [(id(group), len(group["params"]), *(group[key] for key in options)) for group in self.param_groups],
-            [(id(param), param.requires_grad, param.dtype, param.device) for param in self._params()],
+            # A lazy parameter changes its type when it gets a shape.
+            [(id(param), type(param), param.requires_grad, param.dtype, param.device) for param in self._params()],
             [(id(state), id(state.get(self._TELLTALE)), param.stride()) for param, state in self.state.items()],
         )
 
     def _leaves(self, group: Group) -> list[Leaf]:
-        """The group's parameters that are trainable, or have been. A tied parameter appears once."""
+        """The group's parameters that have a shape and are trainable, or have been. A tied parameter appears once."""
         params = (p for p in dict.fromkeys(group["params"]) if p.requires_grad or p.grad is not None or p in self.state)
-        return [Leaf(param, self.state[param]) for param in params]
+        return [Leaf(param, self.state[param]) for param in params if not is_lazy(param)]
 
     def _record(self, **values: Any) -> None:
         for group in self.param_groups:

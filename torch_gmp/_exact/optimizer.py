@@ -5,6 +5,7 @@ import warnings
 from typing import Any, ClassVar
 
 import torch
+from torch.nn.parameter import is_lazy
 
 from torch_gmp import _checks, _evidence, _stacks
 from torch_gmp._algorithm1 import Accepted, LineSearchError, Tolerances, line_search
@@ -204,6 +205,11 @@ class GMP(MinimaxOptimizer):
         return ("step", "average") if group["average"] else ("step",)
 
     def _parts(self) -> list[Part]:
+        if any(param.requires_grad and is_lazy(param) for param in self._params()):
+            raise RuntimeError(
+                "GMP lays out the weights before it calls the closure, but a lazy parameter has no shape yet. "
+                "Run the model on one batch first, or freeze the parameter if it is never used."
+            )
         fused, old = self._workspace.fused, self._workspace.layout
         layout = self._layout(_LAYOUT_OPTIONS, lambda group, leaves: [*parts_of(group, leaves, fused)])
         parts = [part for parts in layout for part in parts]
