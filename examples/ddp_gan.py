@@ -41,8 +41,13 @@ def main() -> None:
         non_saturating_generator(D.module, fake).backward()  # D's gradients are not wanted here, so not shared
         opt_g.step()
 
-    print(f"Rank {rank}: M_k = {opt_g.diagnostics().groups[0].M!r} for G, {opt_d.diagnostics().groups[0].M!r} for D")
+    # One rank prints for all, since lines that several print at once can run together.
+    constants = [torch.empty(2, dtype=torch.float64) for _ in range(ranks)]
+    own = [opt.diagnostics().groups[0].M for opt in (opt_g, opt_d)]
+    dist.all_gather(constants, torch.tensor(own, dtype=torch.float64))
     if writer:
+        for sender, (m_g, m_d) in enumerate(constants):
+            print(f"Rank {sender}: M_k = {m_g.item()} for G, {m_d.item()} for D")
         with opt_g.averaged(G), torch.no_grad():
             save_image(G.module(torch.randn(64, LATENT)), args.out / "samples.png", normalize=True, value_range=(-1, 1))
         writer.close()

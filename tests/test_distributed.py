@@ -18,7 +18,7 @@ def test_ddp_and_fsdp_on_two_ranks(monkeypatch, tmp_path):
 
 def test_the_torchrun_example(monkeypatch, tmp_path):
     printed = torchrun(monkeypatch, "examples.ddp_gan", "--steps", 12, "--out", tmp_path)
-    reports = [line.partition(": ")[2] for line in printed.splitlines() if line.startswith("Rank")]
-    assert len(reports) == 2
+    senders, reports = zip(*(line.split(": ") for line in printed.splitlines() if line.startswith("Rank")), strict=True)
+    assert senders == ("Rank 0", "Rank 1")
     assert reports[0] == reports[1]
     assert (tmp_path / "samples.png").exists()
