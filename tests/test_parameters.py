@@ -2,6 +2,7 @@
 
 import itertools
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 import torch
@@ -211,6 +212,22 @@ def test_gmp_asks_for_a_lazy_layer_to_run_first():
     before = layer(inputs).square().mean()
     train(opt, lambda: layer(inputs).square().mean(), 20)
     assert layer(inputs).square().mean() < before / 10
+
+
+def test_gmp_goes_on_unharmed_after_refusing_a_lazy_parameter_unfrozen_midway():
+    start, ends = torch.randn(4), []
+    for interrupted in (False, True):
+        x, lazy = start.clone().requires_grad_(), nn.UninitializedParameter(requires_grad=False)
+        opt, loss = GMP([{"params": [x]}, {"params": [lazy]}]), partial(quartic, x)
+        train(opt, loss, 3)
+        if interrupted:
+            lazy.requires_grad = True
+            with pytest.raises(RuntimeError, match="Run the model on one batch first"):
+                train(opt, loss, 1)
+            lazy.requires_grad = False
+        train(opt, loss, 3)
+        ends.append((x, opt.state[x]["average"]))
+    torch.testing.assert_close(*ends, rtol=0, atol=0)
 
 
 @every_optimizer

@@ -11,6 +11,7 @@ from torch_gmp import _checks, _evidence, _stacks
 from torch_gmp._algorithm1 import Accepted, LineSearchError, Tolerances, line_search
 from torch_gmp._exact.iterate import ParameterIterate, Part, parts_of
 from torch_gmp._exact.native import NativePart
+from torch_gmp._leaf import Leaf
 from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import Closure, Replay, SkippedBatch
@@ -204,14 +205,17 @@ class GMP(MinimaxOptimizer):
     def _state_keys(self, group: Group) -> tuple[str, ...]:
         return ("step", "average") if group["average"] else ("step",)
 
-    def _parts(self) -> list[Part]:
-        if any(param.requires_grad and is_lazy(param) for param in self._params()):
+    def _parts_of(self, group: Group, leaves: list[Leaf]) -> list[Part]:
+        if any(param.requires_grad and is_lazy(param) for param in group["params"]):
             raise RuntimeError(
                 "GMP lays out the weights before it calls the closure, but a lazy parameter has no shape yet. "
                 "Run the model on one batch first, or freeze the parameter if it is never used."
             )
+        return [*parts_of(group, leaves, self._workspace.fused)]
+
+    def _parts(self) -> list[Part]:
         fused, old = self._workspace.fused, self._workspace.layout
-        layout = self._layout(_LAYOUT_OPTIONS, lambda group, leaves: [*parts_of(group, leaves, fused)])
+        layout = self._layout(_LAYOUT_OPTIONS, self._parts_of)
         parts = [part for parts in layout for part in parts]
         if fused and layout is not old and not any(isinstance(part, NativePart) for part in parts):
             warnings.warn(
