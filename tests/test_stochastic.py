@@ -164,6 +164,19 @@ def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise):
     assert error((2, 1024)) < 1.2 * error((2048,)) + 0.005
 
 
+def test_a_wide_layer_whose_inputs_share_a_mean_settles_without_spikes():
+    weights, truth, noise = leaf(0.03 * torch.randn(4, 512)), 0.03 * torch.randn(4, 512), 0.3
+    opt, losses = StochasticGMP([weights]), []
+
+    def loss():
+        errors = (1 + torch.randn(64, 512)) @ (weights - truth).T + noise * torch.randn(64, 4)
+        losses.append(errors.square().mean())
+        return losses[-1]
+
+    train(opt, loss, 800)
+    assert max(losses[400:]) < 2 * noise**2
+
+
 def test_a_narrow_relu_layer_on_raw_pixels_trains():
     digits, model = ByClass(load_named("digits", ROOT / "data")), mlp(784, 8, 10)
     opt = StochasticGMP(model.parameters())

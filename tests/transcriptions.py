@@ -54,7 +54,8 @@ def minibatch_rule(g, starts, steps, fresh):
             stride[i], H = take_in(i, grad, n)
             if grad.ndim == 2 and grad.shape[1] > 64 and lead[i] < 2 and not fresh:
                 mean = np.average(stride[i], axis=1, weights=H, keepdims=True)
-                stride[i] = stride[i] - (1 - 64 / grad.shape[1]) * mean * (grad != 0)
+                kept = (64 / grad.shape[1]) ** min(1, 2 * (2 - lead[i]))
+                stride[i] = stride[i] - (1 - kept) * mean * (grad != 0)
             z[i] = z[i] + stride[i]
             w[i] = z[i] if fresh else z[i] + lead[i] * stride[i]
             average[i] = average[i] + ((looked_at if fresh else w[i]) - average[i]) * 9 / (k + 8)

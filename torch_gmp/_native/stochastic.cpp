@@ -5,7 +5,7 @@ namespace stochastic {
 enum Buffer { MOMENTUM, SECOND_MOMENT, STRIDE, AVERAGE };
 // In the order of `_numbers` in _stochastic/native.py. Each tensor's radius follows them.
 enum Number {
-  GRAD_SHARE, RISE_SHARE, FLOOR, WIDE, DAMPED, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
+  GRAD_SHARE, RISE_SHARE, FLOOR, WIDE, STIFFNESS, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
   GAIN, AVERAGE_SHARE, OLD_BIAS, METRIC_BIAS, RADII
 };
 using Test = std::array<Real, 5>;  // a rule.Test
@@ -48,9 +48,10 @@ static Test advance(const Call& call, const Piece& piece) {
 
   Vec lhs = zero, squares = zero, reach = zero, surprise = zero, expected = zero;
   const int64_t row = damped ? call.places[piece.tensor].width : piece.size;
+  const double damping = damped ? 1 - std::pow(n[WIDE] / row, n[STIFFNESS]) : 0;
   if (damped) for_each_vector(0, row, add_to_row);
   for (int64_t begin = 0; begin < piece.size; begin += row) {
-    const Vec shift(damped ? (1 - n[WIDE] / row) * sum_of(row_momentum) / sum_of(row_root) : 0);
+    const Vec shift(damped ? damping * sum_of(row_momentum) / sum_of(row_root) : 0);
     row_momentum = row_root = zero;
     // The next row is summed while this one is stepped, so that all buffers stream in together.
     const bool sums_next_row = damped && begin + row < piece.size;
@@ -94,7 +95,7 @@ extern "C" C10_EXPORT void weight_squares(const Call* call) {
 extern "C" C10_EXPORT void stochastic_step(const Call* call) {
   for_each_piece(*call, WRITES, [&](const Piece& piece) {
     if (!piece.grad) return Test{};
-    const bool damped = call->numbers[DAMPED] && call->places[piece.tensor].width;
+    const bool damped = call->numbers[STIFFNESS] && call->places[piece.tensor].width;
     if (call->numbers[TESTED]) return damped ? advance<true, true>(*call, piece) : advance<true, false>(*call, piece);
     return damped ? advance<false, true>(*call, piece) : advance<false, false>(*call, piece);
   });

@@ -30,7 +30,7 @@ class StochasticGMP(MinimaxOptimizer):
     and the next gradient is taken at the look-ahead point w, which the parameters hold. Each group has its own M.
     It starts at 10 and grows by the amount that test (13) is violated, so steps shrink as fast as noise and
     curvature demand. The lead moves between 1 and 2: it lengthens while the gradient at w agrees with the stride.
-    While it is below 2, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
+    As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
     The rule has no convergence proof; `GMP` has.
 
     Args:

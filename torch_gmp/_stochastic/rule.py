@@ -1,5 +1,6 @@
 """The constants and scalar parts of the minibatch rule. docs/optimizers.md states it in full."""
 
+import math
 import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,8 @@ LEAD_RATE = 0.2
 TOLERATED_BOUNCE = 0.2  # GANs train best with a little
 # A layer's inputs often share a mean. Its loss is then stiffer along each row's mean by about the row's length.
 WIDE = 64  # entries in a row, beyond which that stiffness is damped
+# The damping fades out over this much lead. A switch would keep flipping, and kick the layer each time.
+DAMPING_FADE = 0.5
 WIDEST = 1 << 16  # so that a row fits in the work buffers
 FIRST_M = 10.0
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
@@ -60,13 +63,13 @@ class Step:
         return METRIC_FALL if self.tested else 1.0
 
     @property
-    def damped(self) -> bool:
-        """A shortened lead is the sign of a stiff loss."""
-        return not self.fresh and self.lead < LONGEST_LEAD
+    def stiffness(self) -> float:
+        """From 0 to 1. A shortened lead is the sign of a stiff loss."""
+        return 0.0 if self.fresh else min(1.0, (LONGEST_LEAD - self.lead) / DAMPING_FADE)
 
     def damping(self, width: int) -> float:
         """The share of its mean that a row's stride loses."""
-        return 1 - WIDE / width if width and self.damped else 0.0
+        return 1 - math.pow(WIDE / width, self.stiffness) if width else 0.0
 
     def gradients(self, k: int) -> int:
         """How many gradients a tensor has taken in by the end of its step k."""
