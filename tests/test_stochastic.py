@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch._dynamo.utils import counters
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from examples.common.classes import ByClass, class_losses
@@ -113,6 +114,7 @@ def test_the_path_through_torch_compile_equals_the_plain_one(monkeypatch):
     monkeypatch.setattr(_native, "suits", lambda _: False)  # as on other devices
     monkeypatch.setattr(packed, "SMALL", 100)
     assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
+    assert counters["inductor"]["fxgraph_cache_hit"] == counters["inductor"]["fxgraph_cache_miss"] == 0
 
 
 @pytest.mark.usefixtures("float64")

@@ -36,7 +36,8 @@ def _update(weights: Tensor, grad: Tensor, state: list[Tensor], radius: Tensor, 
 
 @cache
 def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(kernel, dynamic=True, options={"size_asserts": False})
+    # The graph cache ignores the processor's vector width, and loops made for another width step wrongly in silence.
+    return torch.compile(kernel, dynamic=True, options={"size_asserts": False, "fx_graph_cache": False})
 
 
 @lru_cache(maxsize=8)
