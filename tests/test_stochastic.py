@@ -52,8 +52,9 @@ def test_steps_match_the_transcription(make, setup):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
-def test_a_wide_matrix_matches_the_transcription(setup):
-    inputs, targets, weights = torch.randn(161, 5, 100) + 1, torch.randn(161, 5, 3), leaf(torch.randn(3, 100) / 10)
+@pytest.mark.parametrize("width", [31, 32, 100, 600])
+def test_a_wide_matrix_matches_the_transcription(setup, width):
+    inputs, targets, weights = torch.randn(161, 5, width) + 1, torch.randn(161, 5, 3), leaf(torch.randn(3, width) / 10)
     inputs[::3, :, :20] = 0
     opt = StochasticGMP([weights], prox=setup)
 
@@ -154,7 +155,8 @@ def test_entries_of_a_wide_matrix_with_no_gradient_stay_put():
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])
-def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise):
+@pytest.mark.parametrize("width", [32, 1024])
+def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise, width):
     def error(shape):
         torch.manual_seed(0)
         weights = leaf(0.1 * torch.randn(shape))
@@ -163,20 +165,30 @@ def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise):
         with opt.averaged():
             return (weights - 1).square().mean().sqrt()
 
-    assert error((2, 1024)) < 1.2 * error((2048,)) + 0.005
+    assert error((2048 // width, width)) < 1.2 * error((2048,)) + 0.005
 
 
-def test_a_wide_layer_whose_inputs_share_a_mean_settles_without_spikes():
-    weights, truth, noise = leaf(0.03 * torch.randn(4, 512)), 0.03 * torch.randn(4, 512), 0.3
+@pytest.mark.parametrize("width", [32, 128, 512])
+def test_a_wide_layer_whose_inputs_share_a_mean_settles_without_spikes(width):
+    weights, truth, noise = leaf(0.03 * torch.randn(4, width)), 0.03 * torch.randn(4, width), 0.3
     opt, losses = StochasticGMP([weights]), []
 
     def loss():
-        errors = (1 + torch.randn(64, 512)) @ (weights - truth).T + noise * torch.randn(64, 4)
+        errors = (1 + torch.randn(64, width)) @ (weights - truth).T + noise * torch.randn(64, 4)
         losses.append(errors.square().mean())
         return losses[-1]
 
     train(opt, loss, 800)
     assert max(losses[400:]) < 2 * noise**2
+
+
+def test_rare_large_gradients_count_in_full():
+    """Clipping them would steady a GAN, and halve this estimate."""
+    rate, events = leaf([0.5]), (torch.rand(3000) < 0.1).float()
+    opt, draws = StochasticGMP([rate]), iter(events)
+    train(opt, lambda: (rate - next(draws)).square().sum(), len(events))
+    with opt.averaged():
+        assert rate.item() == pytest.approx(events[-750:].mean().item(), rel=0.15)
 
 
 def test_a_narrow_relu_layer_on_raw_pixels_trains():

@@ -52,9 +52,9 @@ def minibatch_rule(g, starts, steps, fresh):
             looked_at = z[i] + 2 * dw
             m_old, v[i] = m[i], v[i] * (0.99 if k % 4 == 0 else 1)
             stride[i], H = take_in(i, grad, n)
-            if grad.ndim == 2 and grad.shape[1] > 64 and lead[i] < 2 and not fresh:
+            if grad.ndim == 2 and grad.shape[1] >= 32 and lead[i] < 2 and not fresh:
                 mean = np.average(stride[i], axis=1, weights=H, keepdims=True)
-                kept = (64 / grad.shape[1]) ** min(1, 2 * (2 - lead[i]))
+                kept = min(1 / 8, 64 / grad.shape[1]) ** min(1, 2 * (2 - lead[i]))
                 stride[i] = stride[i] - (1 - kept) * mean * (grad != 0)
             z[i] = z[i] + stride[i]
             w[i] = z[i] if fresh else z[i] + lead[i] * stride[i]

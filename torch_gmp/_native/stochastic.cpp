@@ -5,7 +5,7 @@ namespace stochastic {
 enum Buffer { MOMENTUM, SECOND_MOMENT, STRIDE, AVERAGE };
 // In the order of `_numbers` in _stochastic/native.py. Each tensor's radius follows them.
 enum Number {
-  GRAD_SHARE, RISE_SHARE, FLOOR, WIDE, STIFFNESS, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
+  GRAD_SHARE, RISE_SHARE, FLOOR, MOST_KEPT, KEPT_ENTRIES, STIFFNESS, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
   GAIN, AVERAGE_SHARE, OLD_BIAS, METRIC_BIAS, RADII
 };
 using Test = std::array<Real, 5>;  // a rule.Test
@@ -48,7 +48,7 @@ static Test advance(const Call& call, const Piece& piece) {
 
   Vec lhs = zero, squares = zero, reach = zero, surprise = zero, expected = zero;
   const int64_t row = damped ? call.places[piece.tensor].width : piece.size;
-  const double damping = damped ? 1 - std::pow(n[WIDE] / row, n[STIFFNESS]) : 0;
+  const double damping = damped ? 1 - std::pow(std::min(n[MOST_KEPT], n[KEPT_ENTRIES] / row), n[STIFFNESS]) : 0;
   if (damped) for_each_vector(0, row, add_to_row);
   for (int64_t begin = 0; begin < piece.size; begin += row) {
     const Vec shift(damped ? damping * sum_of(row_momentum) / sum_of(row_root) : 0);

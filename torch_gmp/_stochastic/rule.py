@@ -21,7 +21,9 @@ LONGEST_LEAD = 1 / (1 - MOMENTUM)  # momentum lags one stride, and would cancel 
 LEAD_RATE = 0.2
 TOLERATED_BOUNCE = 0.2  # GANs train best with a little
 # A layer's inputs often share a mean. Its loss is then stiffer along each row's mean by about the row's length.
-WIDE = 64  # entries in a row, beyond which that stiffness is damped
+WIDE = 32  # entries in a row, from which that stiffness is damped
+MOST_KEPT = 1 / 8  # of the mean of a row's stride
+KEPT_ENTRIES = 64  # a long row keeps this over its length. With less, the bounce hides, and comes back as a spike.
 # The damping fades out over this much lead. A switch would keep flipping, and kick the layer each time.
 DAMPING_FADE = 0.5
 WIDEST = 1 << 16  # so that a row fits in the work buffers
@@ -69,7 +71,7 @@ class Step:
 
     def damping(self, width: int) -> float:
         """The share of its mean that a row's stride loses."""
-        return 1 - math.pow(WIDE / width, self.stiffness) if width else 0.0
+        return 1 - math.pow(min(MOST_KEPT, KEPT_ENTRIES / width), self.stiffness) if width else 0.0
 
     def gradients(self, k: int) -> int:
         """How many gradients a tensor has taken in by the end of its step k."""
@@ -82,7 +84,7 @@ class Step:
 
 def damped_width(param: Tensor) -> int:
     """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
-    is_wide = param.dim() == 2 and WIDE < param.shape[1] <= WIDEST and not param.is_complex()
+    is_wide = param.dim() == 2 and WIDE <= param.shape[1] <= WIDEST and not param.is_complex()
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
