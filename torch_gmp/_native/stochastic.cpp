@@ -3,9 +3,9 @@
 namespace stochastic {
 
 enum Buffer { MOMENTUM, SECOND_MOMENT, STRIDE, AVERAGE };
-// In the order of `_numbers` in _stochastic/native.py. Each tensor's radius follows them.
+// In the order of `_numbers` in _stochastic/native.py. The tensors' radii follow them, and then their dampings.
 enum Number {
-  GRAD_SHARE, RISE_SHARE, FLOOR, MOST_KEPT, KEPT_ENTRIES, STIFFNESS, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
+  GRAD_SHARE, RISE_SHARE, FLOOR, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
   GAIN, AVERAGE_SHARE, OLD_BIAS, METRIC_BIAS, RADII
 };
 using Test = std::array<Real, 5>;  // a rule.Test
@@ -20,7 +20,7 @@ static std::array<Real, 1> square(const Real* values, int64_t size) {
 }
 
 template <bool tested, bool damped>
-static Test advance(const Call& call, const Piece& piece) {
+static Test advance(const Call& call, const Piece& piece, double damping) {
   const double *n = call.numbers, radius = n[RADII + piece.tensor];
   const Vec zero(0), decay(n[DECAY]), fall(n[FALL]), floor(n[FLOOR]), rise_share(n[RISE_SHARE]);
   const Vec grad_share(n[GRAD_SHARE]), scale(n[GAIN] * radius), ahead(1 + n[LEAD]), back(-n[OLD_LEAD]);
@@ -48,7 +48,6 @@ static Test advance(const Call& call, const Piece& piece) {
 
   Vec lhs = zero, squares = zero, reach = zero, surprise = zero, expected = zero;
   const int64_t row = damped ? call.places[piece.tensor].width : piece.size;
-  const double damping = damped ? 1 - std::pow(std::min(n[MOST_KEPT], n[KEPT_ENTRIES] / row), n[STIFFNESS]) : 0;
   if (damped) for_each_vector(0, row, add_to_row);
   for (int64_t begin = 0; begin < piece.size; begin += row) {
     const Vec shift(damped ? damping * sum_of(row_momentum) / sum_of(row_root) : 0);
@@ -95,9 +94,9 @@ extern "C" C10_EXPORT void weight_squares(const Call* call) {
 extern "C" C10_EXPORT void stochastic_step(const Call* call) {
   for_each_piece(*call, WRITES, [&](const Piece& piece) {
     if (!piece.grad) return Test{};
-    const bool damped = call->numbers[STIFFNESS] && call->places[piece.tensor].width;
-    if (call->numbers[TESTED]) return damped ? advance<true, true>(*call, piece) : advance<true, false>(*call, piece);
-    return damped ? advance<false, true>(*call, piece) : advance<false, false>(*call, piece);
+    const double damping = call->numbers[RADII + call->count + piece.tensor];
+    if (call->numbers[TESTED]) return (damping ? advance<true, true> : advance<true, false>)(*call, piece, damping);
+    return (damping ? advance<false, true> : advance<false, false>)(*call, piece, damping);
   });
 }
 

@@ -1,5 +1,6 @@
 """The fused rule on a CPU: all tensors in one call of a C++ kernel."""
 
+from functools import cache
 from itertools import accumulate
 
 import torch
@@ -15,8 +16,7 @@ from torch_gmp._stochastic.rule import Step, Test
 def _numbers(step: Step, k: int) -> list[float]:
     """In the order of Number in _native/stochastic.cpp."""
     return [
-        *(1 - rule.MOMENTUM, 1 - rule.METRIC_MEMORY, rule.METRIC_FLOOR),
-        *(rule.MOST_KEPT, rule.KEPT_ENTRIES, step.stiffness, step.tested),
+        *(1 - rule.MOMENTUM, 1 - rule.METRIC_MEMORY, rule.METRIC_FLOOR, step.tested),
         *(step.sign, step.sign * step.weight_decay, step.fall, step.old_lead, step.lead),
         *(step.gain(k), rule.average_share(k), rule.momentum_bias(k - 1), rule.metric_bias(k)),
     ]
@@ -31,7 +31,8 @@ class NativeUnit:
         starts = [*accumulate((padded(size, ROW) for size in self.sizes), initial=0)]
         flat = flat_state(leaves, names, starts)
         state = [flat.get(name) for name in ("momentum", "second_moment", "stride", "average")]
-        self._kernels = Kernels(leaves, starts[:-1], [rule.damped_width(leaf.param) for leaf in leaves], state)
+        self._widths = [rule.damped_width(leaf.param) for leaf in leaves]
+        self._kernels = Kernels(leaves, starts[:-1], self._widths, state)
 
     def grad_square(self) -> Tensor | None:
         """Note which tensors have a gradient, and return the square of its length."""
@@ -45,10 +46,11 @@ class NativeUnit:
     def advance(self, step: Step) -> Tensor | None:
         grads, self._grads = self._grads, []  # zero_grad must be able to free them
         counts, radii = ([leaf.state[key] for leaf in self.leaves] for key in ("step", "radius"))
+        dampings = [*map(cache(step.damping), self._widths)]  # many tensors share a width
         torch.autograd.graph.increment_version([leaf.param for leaf in self.active])
         terms = []
         for count in sorted({leaf.state["step"] for leaf in self.active}):
             alike = [grad if other == count else None for grad, other in zip(grads, counts, strict=True)]
-            numbers = _numbers(step, count + 1) + radii
+            numbers = _numbers(step, count + 1) + radii + dampings
             terms.append(self._kernels.run("stochastic_step", alike, numbers, sums=len(Test._fields)))
         return torch.stack(terms).sum(0) if step.tested else None
