@@ -185,26 +185,28 @@ def released(version, name):
     return torch.load(ROOT / f"tests/checkpoints/format_{version}.pt", weights_only=True)[name]
 
 
-def as_format_2(saved):
-    """What must be held after loading format 1: the same M, lead and bias-corrected metric."""
+def upgraded(saved):
+    """What must be held after loading: the same M, lead and bias-corrected metric."""
     saved = copy.deepcopy(saved)
     for group in saved["param_groups"]:
-        group["format_version"] = 2
-        if "next_M" in group:
-            group["next_M"] = (group["next_M"], 2.0, 2.0)
+        version, group["format_version"] = group["format_version"], 3
+        if "next_M" in group and version == 1:
+            group["next_M"] = (group["next_M"], 2.0, 2.0, 0.0)
             n = group["operator_calls"]
             for key in group["params"]:
                 saved["state"][key]["second_moment"] *= (1 - 0.995**n) / (1 - 0.99**n)
+        if "next_M" in group and version == 2:
+            group["next_M"] += (0.0,)
     return saved
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_released_format_opens_whole(name, version):
     saved, (opt, loss, params) = released(version, name), released_problem(name)
     for param, weights in zip(params, saved.pop("weights"), strict=True):
         param.data.copy_(weights)
-    expected = as_format_2(saved) if version == 1 else copy.deepcopy(saved)
+    expected = upgraded(saved)
     opt.load_state_dict(saved)
     assert_identical(opt.state_dict(), expected)
     train(opt, loss, 1)
@@ -212,10 +214,11 @@ def test_every_released_format_opens_whole(name, version):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:TypedStorage")
-def test_format_1_opens_through_distributed_checkpoint(name, tmp_path):
+def test_every_released_format_opens_through_distributed_checkpoint(name, version, tmp_path):
     """It fails on any key that the file lacks."""
-    saved, (opt, loss, _) = released(1, name), released_problem(name)
+    saved, (opt, loss, _) = released(version, name), released_problem(name)
     del saved["weights"]
     dcp.save(saved, checkpoint_id=tmp_path)
     train(opt, loss, 1)
@@ -223,14 +226,15 @@ def test_format_1_opens_through_distributed_checkpoint(name, tmp_path):
     loaded["state"] = {str(key): state for key, state in loaded["state"].items()}
     dcp.load(loaded, checkpoint_id=tmp_path)
     opt.load_state_dict(loaded | {"state": {int(key): state for key, state in loaded["state"].items()}})
-    assert_identical(opt.state_dict(), as_format_2(saved))
+    assert_identical(opt.state_dict(), upgraded(saved))
 
 
-def test_an_optimizer_pickled_in_format_1_goes_on():
-    """Saved after 4 steps on the loss below."""
-    model, opt = torch.load(ROOT / "tests/checkpoints/format_1_pickled.pt", weights_only=False)
-    assert opt.param_groups[0]["next_M"][1:] == (2.0, 2.0)
+@pytest.mark.parametrize(("version", "steps", "leads"), [(1, 4, (2, 2)), (2, 12, (1.710585, 1.475528))])
+def test_an_optimizer_pickled_in_an_earlier_format_goes_on(version, steps, leads):
+    """Saved from a run on the loss below."""
+    model, opt = torch.load(ROOT / f"tests/checkpoints/format_{version}_pickled.pt", weights_only=False)
+    assert opt.param_groups[0]["next_M"][1:] == pytest.approx((*leads, 0))
     before = model.weight.detach().clone()
     train(opt, lambda: model.weight.square().sum(), 1)
-    assert opt.diagnostics().steps == 5
+    assert opt.diagnostics().steps == steps + 1
     assert (model.weight != before).all()

@@ -76,7 +76,7 @@ def test_M_and_the_lead_follow_the_plain_path_past_the_warm_up(slope, fused):
             x.grad = 1e-14 * (pull + (2 if slope == "holds" or step % 2 else -2))
             opts[-1].step()
     assert_same_run(*opts, rtol=1e-7, atol=1e-40)
-    M, lead, _ = opts[0].param_groups[0]["next_M"]
+    M, lead, *_ = opts[0].param_groups[0]["next_M"]
     assert lead == 2 if slope == "holds" else lead < 2 < 10 < M
 
 

@@ -168,18 +168,35 @@ def test_a_wide_matrix_is_not_slow_where_its_rows_means_must_move(noise, width):
     assert error((2048 // width, width)) < 1.2 * error((2048,)) + 0.005
 
 
-@pytest.mark.parametrize("width", [32, 128, 512])
-def test_a_wide_layer_whose_inputs_share_a_mean_settles_without_spikes(width):
-    weights, truth, noise = leaf(0.03 * torch.randn(4, width)), 0.03 * torch.randn(4, width), 0.3
+@pytest.mark.parametrize(("rows", "width", "peak"), [(4, 32, 2), (4, 128, 2), (4, 512, 2), (1, 2048, 20)])
+def test_a_wide_layer_whose_inputs_share_a_mean_settles_without_spikes(rows, width, peak):
+    weights, truth, noise = leaf(0.03 * torch.randn(rows, width)), 0.03 * torch.randn(rows, width), 0.3
     opt, losses = StochasticGMP([weights]), []
 
     def loss():
-        errors = (1 + torch.randn(64, width)) @ (weights - truth).T + noise * torch.randn(64, 4)
+        errors = (1 + torch.randn(64, width)) @ (weights - truth).T + noise * torch.randn(64, rows)
         losses.append(errors.square().mean())
         return losses[-1]
 
     train(opt, loss, 800)
-    assert max(losses[400:]) < 2 * noise**2
+    assert max(losses[400:]) < peak * noise**2
+
+
+def test_the_damping_outlasts_a_bounce_by_400_steps():
+    weights = leaf(torch.randn(2, 32))
+    opt = StochasticGMP([weights])
+
+    def share_of_the_mean_kept_after(slopes):
+        for slope in slopes:
+            weights.grad = torch.full_like(weights, slope)
+            opt.step()
+        before = weights.detach().clone()
+        opt.step()
+        return (before - weights).mean().item() / opt.diagnostics().groups[0].step_size
+
+    assert share_of_the_mean_kept_after([0] * 8 + [1] * 100) > 0.8
+    assert share_of_the_mean_kept_after([1, -1] * 20 + [1] * 40) < 0.2
+    assert share_of_the_mean_kept_after([1] * 400) > 0.8
 
 
 def test_rare_large_gradients_count_in_full():

@@ -16,20 +16,25 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgrade(group: Group, states: Iterable[State]) -> None:
-    """Bring a group and its parameters' states from format 1 to format 2, in place."""
-    if group["format_version"] != 1:
+    """Bring a group and its parameters' states from an earlier format to this one, in place."""
+    version = group["format_version"]
+    if version >= FORMAT_VERSION:
         return
-    group["format_version"] = 2
-    if group["optimizer"] == "StochasticGMP":
+    group["format_version"] = FORMAT_VERSION
+    if group["optimizer"] != "StochasticGMP":
+        return
+    if version < 2:
         group["next_M"] = (group["next_M"], 2.0, 2.0)  # the lead was fixed
         for state in states:
             if gradients := state.get("step", 0) * (2 if group["extrapolation"] == "fresh" else 1):
                 # The metric's memory was 0.99. This keeps the bias-corrected value.
                 state["second_moment"] = state["second_moment"] * ((1 - 0.995**gradients) / (1 - 0.99**gradients))
+    if version < 3:
+        group["next_M"] = (*group["next_M"], 0.0)  # no past stiffness was kept
 
 
 def copied(state: State) -> State:

@@ -61,7 +61,7 @@ class StochasticGMP(MinimaxOptimizer):
     _PROGRESS: ClassVar[Group] = {
         **dict.fromkeys(("steps", "operator_calls", "updates", "skipped_steps", "skipped_in_a_row"), 0),
         "M": rule.FIRST_M,
-        "next_M": (rule.FIRST_M, rule.SHORTEST_LEAD, rule.SHORTEST_LEAD),
+        "next_M": tuple(rule.Pace()),
         **dict.fromkeys(("step_size", "grad_norm"), 0.0),
     }
 

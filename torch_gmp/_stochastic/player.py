@@ -51,7 +51,7 @@ class Player:
     """A test's sums stay on the device until the next step's one read, or a checkpoint's.
 
     Their outcome waits in "next_M" and "next_radius", so that when they are read makes no difference.
-    "next_M" is (M, lead, the lead that the weights now have). See `_checkpoint` for why they share a key.
+    "next_M" is a `rule.Pace`. See `_checkpoint` for why its numbers share a key.
     """
 
     def __init__(self, group: Group, leaves: list[Leaf], mailbox: Mailbox) -> None:
@@ -68,6 +68,10 @@ class Player:
     @property
     def active(self) -> list[Leaf]:
         return [leaf for unit in self._units for leaf in unit.active]
+
+    @property
+    def _pace(self) -> rule.Pace:
+        return rule.Pace(*self.group["next_M"])
 
     def adopt_edits(self) -> None:
         for leaf in self._low_precision:
@@ -107,14 +111,15 @@ class Player:
                 leaf.state["next_radius"] = rule.next_radius(leaf.state["radius"], self._rms[leaf])
         totals.append(read[:count])
         if len(totals) == expected:
-            test, (M, lead, _) = rule.Test(*map(sum, zip(*totals, strict=True))), self.group["next_M"]
-            self.group["next_M"] = rule.next_M(M, test), rule.next_lead(lead, test), lead
+            test = rule.Test(*map(sum, zip(*totals, strict=True)))
+            self.group["next_M"] = tuple(rule.next_pace(self._pace, test))
 
     def _step(self, tested: bool) -> rule.Step:
         group = self.group
         rate, sign = rule.rate(float(group["lr"]), group["M"], group["updates"] + 1), -1.0 if group["maximize"] else 1.0
-        _, lead, old_lead = (0.0,) * 3 if self._fresh else group["next_M"]
-        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead)
+        pace = self._pace
+        old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
+        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead, stiffness)
 
     def look_ahead(self) -> None:
         for unit in self._units:
@@ -133,10 +138,10 @@ class Player:
             if not state["step"]:
                 state["next_radius"] = rule.first_radius(self._rms[leaf], list(self._rms.values()))
             state["radius"] = state["next_radius"]
-        M, lead, _ = group["next_M"]
-        group["M"] = M
+        pace = self._pace
+        group["M"] = pace.M
         step = self._step(tested=(group["updates"] + 1) % rule.TEST_EVERY == 0)
-        group.update(updates=group["updates"] + 1, next_M=(M, lead, lead))
+        group.update(updates=group["updates"] + 1, next_M=tuple(pace._replace(old_lead=pace.lead)))
         group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]
         units = [unit for unit in self._units if unit.active]
         terms = [unit.advance(step) for unit in units]

@@ -24,8 +24,9 @@ TOLERATED_BOUNCE = 0.2  # GANs train best with a little
 WIDE = 32  # entries in a row, from which that stiffness is damped
 MOST_KEPT = 1 / 8  # of the mean of a row's stride
 KEPT_ENTRIES = 64  # a long row keeps this over its length. With less, the bounce hides, and comes back as a spike.
-# The damping fades out over this much lead. A switch would keep flipping, and kick the layer each time.
-DAMPING_FADE = 0.5
+FULLY_STIFF = 0.5  # the fall of the lead from its longest at which the damping is in full
+# At each tested step. Damping that ends as soon as it has calmed the bounce lets it come back as a spike.
+STIFFNESS_FALL = 0.01
 WIDEST = 1 << 16  # so that a row fits in the work buffers
 FIRST_M = 10.0
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
@@ -48,6 +49,19 @@ class Test(NamedTuple):
     expected: float  # <m, dw>
 
 
+class Pace(NamedTuple):
+    """What the tests have found, for a group's next step. Its "next_M" holds these as a plain tuple."""
+
+    M: float = FIRST_M
+    lead: float = SHORTEST_LEAD
+    old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
+    past_stiffness: float = 0.0  # from earlier bounces, fading
+
+    @property
+    def stiffness(self) -> float:
+        return max(stiffness_at(self.lead), self.past_stiffness)
+
+
 @dataclass(frozen=True)
 class Step:
     """What a group's tensors share in one step."""
@@ -59,15 +73,11 @@ class Step:
     tested: bool
     old_lead: float  # how many strides the parameters are ahead of z before the step
     lead: float  # and after it
+    stiffness: float  # from 0 to 1
 
     @property
     def fall(self) -> float:
         return METRIC_FALL if self.tested else 1.0
-
-    @property
-    def stiffness(self) -> float:
-        """From 0 to 1. A shortened lead is the sign of a stiff loss."""
-        return 0.0 if self.fresh else min(1.0, (LONGEST_LEAD - self.lead) / DAMPING_FADE)
 
     def damping(self, width: int) -> float:
         """The share of its mean that a row's stride loses."""
@@ -124,7 +134,19 @@ def next_M(M: float, test: Test) -> float:
 
 def next_lead(lead: float, test: Test) -> float:
     """Look further ahead while the slope along the stride holds, and less far while it reverses."""
-    if not test.expected:
-        return lead
     held = min(max(1 + test.surprise / test.expected, -1.0), 1.0)
     return min(max(lead + LEAD_RATE * (held + TOLERATED_BOUNCE), SHORTEST_LEAD), LONGEST_LEAD)
+
+
+def stiffness_at(lead: float) -> float:
+    """From 0 to 1. A shortened lead is the sign of a stiff loss."""
+    return min(1.0, (LONGEST_LEAD - lead) / FULLY_STIFF)
+
+
+def next_pace(pace: Pace, test: Test) -> Pace:
+    M = next_M(pace.M, test)
+    if not test.expected:  # no stride, so no slope along it
+        return pace._replace(M=M)
+    lead = next_lead(pace.lead, test)
+    at_bounce = stiffness_at(lead) if lead <= pace.lead else 0.0
+    return Pace(M, lead, pace.lead, max(pace.past_stiffness - STIFFNESS_FALL, at_bounce))
