@@ -229,11 +229,13 @@ def test_every_released_format_opens_through_distributed_checkpoint(name, versio
     assert_identical(opt.state_dict(), upgraded(saved))
 
 
-@pytest.mark.parametrize(("version", "steps", "leads"), [(1, 4, (2, 2)), (2, 12, (1.710585, 1.475528))])
+@pytest.mark.parametrize(
+    ("version", "steps", "leads"), [(1, 4, (2, 2)), (2, 12, (1.7105853095060346, 1.4755282616012837))]
+)
 def test_an_optimizer_pickled_in_an_earlier_format_goes_on(version, steps, leads):
     """Saved from a run on the loss below."""
     model, opt = torch.load(ROOT / f"tests/checkpoints/format_{version}_pickled.pt", weights_only=False)
-    assert opt.param_groups[0]["next_M"][1:] == pytest.approx((*leads, 0))
+    assert opt.param_groups[0]["next_M"][1:] == (*leads, 0)
     before = model.weight.detach().clone()
     train(opt, lambda: model.weight.square().sum(), 1)
     assert opt.diagnostics().steps == steps + 1

@@ -31,7 +31,7 @@ def minibatch_rule(g, starts, steps, fresh):
     m, v, stride = ([0 * start for start in starts] for _ in range(3))
     R, M = [rms(start) for start in starts], [FIRST_M for _ in starts]
     next_R, next_M, lead = list(R), list(M), [1.0 for _ in starts]
-    s = [0.0 for _ in starts]
+    p = [0.0 for _ in starts]
 
     def take_in(i, grad, n):
         """The stride and the metric after gradient n."""
@@ -55,7 +55,7 @@ def minibatch_rule(g, starts, steps, fresh):
             stride[i], H = take_in(i, grad, n)
             if grad.ndim == 2 and grad.shape[1] >= 32 and not fresh:
                 mean = np.average(stride[i], axis=1, weights=H, keepdims=True)
-                kept = min(1 / 8, 64 / grad.shape[1]) ** max(s[i], min(1, 2 * (2 - lead[i])))
+                kept = min(1 / 8, 64 / grad.shape[1]) ** max(p[i], min(1, 2 * (2 - lead[i])))
                 stride[i] = stride[i] - (1 - kept) * mean * (grad != 0)
             z[i] = z[i] + stride[i]
             w[i] = z[i] if fresh else z[i] + lead[i] * stride[i]
@@ -64,7 +64,7 @@ def minibatch_rule(g, starts, steps, fresh):
                 e, m_old = dw - stride[i], m_old / (1 - 0.5 ** (n - 1))
                 held = np.clip(np.sum(grad * dw) / np.sum(m_old * dw), -1, 1)
                 old_lead, lead[i] = lead[i], np.clip(lead[i] + 0.2 * (held + 0.2), 1, 2)
-                s[i] = max(s[i] - 0.01, 0 if lead[i] > old_lead else min(1, 2 * (2 - lead[i])))
+                p[i] = max(p[i] - 0.01, 0 if lead[i] > old_lead else min(1, 2 * (2 - lead[i])))
                 lhs, q = np.sum((grad - m_old) * e), np.sum(H * (dw**2 + e**2)) / 2
                 next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)
                 next_R[i] = max(R[i], rms(w[i]) / 2)
