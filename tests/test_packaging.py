@@ -23,7 +23,7 @@ def test_the_wheel_works_alone_and_imports_nothing_heavy(tmp_path):
     program = "import sys, torch_gmp as t; print(t.__file__, t.solve_matrix_game([[3]]).value, *sys.modules, sep='\\n')"
     location, value, *modules = run_python("-c", program, cwd=tmp_path / "installed").splitlines()
     assert (location, value) == (str(tmp_path / "installed/torch_gmp/__init__.py"), "3.0")
-    assert not {"tensorboard", "matplotlib", "torchvision", "scipy", "mlxtend", "PIL"} & set(modules)
+    assert not {"tensorboard", "matplotlib", "torchvision", "scipy", "mlxtend", "PIL", "torch._dynamo"} & set(modules)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

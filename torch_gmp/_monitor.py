@@ -7,6 +7,7 @@ from torch.optim import Optimizer
 from torch_gmp import _checks
 from torch_gmp._exact.optimizer import GMP
 from torch_gmp._optimizer import MinimaxOptimizer
+from torch_gmp._uncompiled import uncompiled
 
 
 class Writer(Protocol):
@@ -74,6 +75,7 @@ class TensorBoardMonitor:
         self._hook.remove()
         self._names.discard(self._name)
 
+    @uncompiled
     def _after_step(self, *_: object) -> None:
         steps = self._optimizer.param_groups[0]["steps"]
         if steps and steps != self._logged and (steps == 1 or steps % self._every == 0):

@@ -18,7 +18,7 @@ def is_lightning(closure: Callable[[], Any]) -> bool:
     return _lightning_trainer(closure) is not None
 
 
-def _callers(depth: int = 12) -> list[Any]:
+def _callers(depth: int = 14) -> list[Any]:
     """The objects whose `step` methods led to this call, nearest first."""
     found, frame = [], inspect.currentframe()
     while frame is not None and depth:

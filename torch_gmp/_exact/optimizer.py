@@ -15,6 +15,7 @@ from torch_gmp._leaf import Leaf
 from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import Closure, Replay, SkippedBatch
+from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
 
 STALLED_STEPS = 10
@@ -101,6 +102,7 @@ class GMP(MinimaxOptimizer):
         first = self.param_groups[0]
         self._record(M=first["M"] or first["initial_M"])
 
+    @uncompiled
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at the starting weights."""

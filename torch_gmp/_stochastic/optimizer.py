@@ -13,6 +13,7 @@ from torch_gmp._options import Group
 from torch_gmp._replay import NO_BACKWARD, Closure, Replay, SkippedBatch
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.player import Player, buffer_names
+from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
 
 MOST_SKIPS_IN_A_ROW = 10
@@ -89,6 +90,7 @@ class StochasticGMP(MinimaxOptimizer):
         defaults |= {"extrapolation": extrapolation, "fused": fused, "check_closure": check_closure}
         super().__init__(params, defaults, unknown)
 
+    @uncompiled
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure, if there is one, returned at the starting weights."""
