@@ -17,6 +17,7 @@ METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 STRESSED_METHODS = ("StochasticGMP", "Adam")
+CLOSE_TASKS = ("dcgan",)  # where the stressed methods differ by less than their seeds do
 
 
 def stressed(tasks: list[str], methods: list[str]) -> list[tuple[str, str]]:
@@ -50,9 +51,12 @@ class Plan:
         chosen = self.settings(task, method)
         return {iterate: [self.result(replace(run, seed=seed)) for seed in seeds] for iterate, run in chosen.items()}
 
-    def stress(self, task: str, method: str, condition: str) -> Record:
+    def stress(self, task: str, method: str, condition: str) -> list[Record]:
         """Adam keeps the settings that gave its best average under the usual conditions."""
-        return self.result(replace(self.settings(task, method)["average"], condition=condition))
+        run = replace(self.settings(task, method)["average"], condition=condition)
+        # All seeds everywhere would double the benchmark's time.
+        seeds = self.seeds if task in CLOSE_TASKS and CONDITIONS[condition].length == 1 else 1
+        return [self.result(replace(run, seed=run.seed + offset)) for offset in range(seeds)]
 
     def rounds(self, tasks: list[str], methods: list[str]) -> list[list[Callable[[], object]]]:
         """Pieces of work, the longest first. Those of one round share no run, and the second needs the sweeps."""

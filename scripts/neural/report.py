@@ -61,17 +61,19 @@ def _comparison(results: Results) -> Iterator[str]:
             yield _row("" if index else task, method, *cells, f"{seconds:.0f}", _details(runs["average"]), tuned)
 
 
+def _final_M(records: list[Record]) -> str:
+    if any("diverged" in record for record in records):
+        return "diverged"
+    return f"{statistics.median(record['curve'][-1]['M'] for record in records):.0f}"
+
+
 def _stress(plan: Plan, pairs: list[tuple[str, str]]) -> Iterator[str]:
     """Each cell is the last iterate, and then the average."""
     yield _header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
     for condition in CONDITIONS:
-        records = [(task, plan.stress(task, method, condition)) for task, method in pairs]
-        cells = (" / ".join(_cell(task, [record], iterate) for iterate in ITERATES) for task, record in records)
-        final = (
-            "diverged" if "diverged" in record else f"{record['curve'][-1]['M']:.0f}"
-            for _, record in records
-            if record["method"] not in SWEPT
-        )
+        runs = [(task, method, plan.stress(task, method, condition)) for task, method in pairs]
+        cells = (" / ".join(_cell(task, records, iterate) for iterate in ITERATES) for task, _, records in runs)
+        final = (_final_M(records) for _, method, records in runs if method not in SWEPT)
         yield _row(condition, *cells, ", ".join(final))
 
 
