@@ -145,6 +145,26 @@ def test_the_lead_is_long_in_a_rotation_and_short_at_a_kink(loss, lead):
     assert [group["next_M"][1] for group in opt.param_groups] == pytest.approx([lead, lead], abs=0.1)
 
 
+@stochastic
+@pytest.mark.parametrize(
+    ("others", "shape", "radius"),
+    [
+        ({}, (1, 1600), 0.01),
+        ({(3,): 0.5}, (1, 1600), 0.5),
+        ({(3, 4): 0.5, (3,): 1.0, (2,): 0.25, (2, 2): 0.0}, (1600,), 0.5),
+        ({(3, 4): 0.5}, (1600, 1), 0.5),
+        ({(3, 4): 0.5, (0, 4): 1.0, (4, 0): 1.0}, (1, 1600), 0.05),
+        ({(3, 4): 500.0}, (1, 1600), 50),
+        ({(3, 1, 2, 2): 0.5, (3, 9): 1.0, (3, 1): 0.25}, (2, 100, 4, 4), 0.05),
+    ],
+)
+def test_a_tensor_of_zeros_takes_its_radius_from_its_group(make, others, shape, radius):
+    params = [leaf(torch.zeros(shape)), *(leaf(torch.full(size, rms)) for size, rms in others.items())]
+    opt = make(params)
+    train(opt, lambda: sum(param.sum() for param in params), 1)
+    assert opt.state[params[0]]["radius"] == pytest.approx(radius)
+
+
 def test_entries_of_a_wide_matrix_with_no_gradient_stay_put():
     weights, mask = leaf(torch.randn(4, 200)), torch.rand(4, 200) < 0.5
     opt, start = StochasticGMP([weights]), weights.detach().clone()

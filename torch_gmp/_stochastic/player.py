@@ -128,16 +128,20 @@ class Player:
         for leaf in self._low_precision:
             leaf.publish()
 
+    def _give_first_radii(self, leaves: list[Leaf]) -> None:
+        starts = {leaf: rule.Start(rms, rule.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
+        for leaf in leaves:
+            leaf.state["next_radius"] = rule.first_radius(starts[leaf], starts.values())
+
     def advance(self) -> None:
         group, active = self.group, self.active
         group["grad_norm"] = math.sqrt(sum(self._grad_squares))
         if not active:
             return
+        if new := [leaf for leaf in active if not leaf.state["step"]]:
+            self._give_first_radii(new)
         for leaf in active:
-            state = leaf.state
-            if not state["step"]:
-                state["next_radius"] = rule.first_radius(self._rms[leaf], list(self._rms.values()))
-            state["radius"] = state["next_radius"]
+            leaf.state["radius"] = leaf.state["next_radius"]
         pace = self._pace
         group["M"] = pace.M
         step = self._step(tested=(group["updates"] + 1) % rule.TEST_EVERY == 0)

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +38,14 @@ AVERAGE_POWER = 8  # step k counts like k^8, so the average forgets the start
 
 NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
 DEFAULT_RADIUS = 1e-2
+LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
+
+
+class Start(NamedTuple):
+    """A tensor before its first step."""
+
+    rms: float
+    fan_in: int  # 0 for a vector or a scalar
 
 
 class Test(NamedTuple):
@@ -98,6 +107,10 @@ def damped_width(param: Tensor) -> int:
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
+def fan_in(param: Tensor) -> int:
+    return math.prod(param.shape[1:]) if param.dim() > 1 else 0
+
+
 def rate(lr: float, M: float, k: int) -> float:
     return lr / M * min(1.0, k / WARM_UP)
 
@@ -114,11 +127,17 @@ def average_share(k: int) -> float:
     return (AVERAGE_POWER + 1) / (k + AVERAGE_POWER)
 
 
-def first_radius(rms: float, rms_in_group: list[float]) -> float:
+def first_radius(start: Start, group: Iterable[Start]) -> float:
     """A tensor's own scale, or its group's typical one if it starts near zero."""
-    if rms >= NO_SCALE:
-        return rms
-    return statistics.median_low([other for other in rms_in_group if other >= NO_SCALE] or [DEFAULT_RADIUS])
+    if start.rms >= NO_SCALE:
+        return start.rms
+    scaled = [other for other in group if other.rms >= NO_SCALE]
+    typical = statistics.median_low([other.rms for other in scaled] or [DEFAULT_RADIUS])
+    row_lengths = [other.rms * math.sqrt(other.fan_in) for other in scaled if other.fan_in]
+    if not (start.fan_in and row_lengths):
+        return typical
+    # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
+    return min(typical, LONGEST_ROW * statistics.median_low(row_lengths) / math.sqrt(start.fan_in))
 
 
 def next_radius(radius: float, rms: float) -> float:
