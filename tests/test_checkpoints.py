@@ -189,7 +189,7 @@ def upgraded(saved):
     """What must be held after loading: the same M, lead and bias-corrected metric."""
     saved = copy.deepcopy(saved)
     for group in saved["param_groups"]:
-        version, group["format_version"] = group["format_version"], 3
+        version, group["format_version"] = group["format_version"], 4
         if "next_M" in group and version == 1:
             group["next_M"] = (group["next_M"], 2.0, 2.0, 0.0)
             n = group["operator_calls"]
@@ -201,7 +201,7 @@ def upgraded(saved):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_released_format_opens_whole(name, version):
     saved, (opt, loss, params) = released(version, name), released_problem(name)
     for param, weights in zip(params, saved.pop("weights"), strict=True):
@@ -214,7 +214,7 @@ def test_every_released_format_opens_whole(name, version):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:TypedStorage")
 def test_every_released_format_opens_through_distributed_checkpoint(name, version, tmp_path):
     """It fails on any key that the file lacks."""

@@ -165,6 +165,29 @@ def test_a_tensor_of_zeros_takes_its_radius_from_its_group(make, others, shape, 
     assert opt.state[params[0]]["radius"] == pytest.approx(radius)
 
 
+@stochastic
+@pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["equality", "inequality"])
+def test_the_multiplier_of_an_unmet_constraint_does_not_overflow(make, setup):
+    multiplier = leaf(torch.zeros(2))
+    opt = make([multiplier], maximize=True, prox=setup)
+    train(opt, multiplier.sum, 1300)
+    assert opt.state[multiplier]["radius"] == pytest.approx(0.01 * (1 + 1296 / 30) ** 2)
+    assert 100 < multiplier.min() <= multiplier.max() < 1300 * opt.diagnostics().groups[0].step_size * 2
+
+
+@stochastic
+@pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["fast", "plain"])
+def test_a_start_at_zero_reaches_a_far_solution_and_steps_shorten_on_the_way_back(make, setup):
+    x = leaf(torch.zeros(8))
+    opt = make([x], prox=setup)
+    train(opt, lambda: (x - 10).abs().sum(), 500)
+    assert (x - 10).abs().max() < 2
+    train(opt, lambda: (x - 0.05).abs().sum(), 1000)
+    assert (x - 0.05).abs().max() < 0.01
+    train(opt, lambda: x.abs().sum(), 500)
+    assert opt.state[x]["radius"] == 0.01
+
+
 def test_entries_of_a_wide_matrix_with_no_gradient_stay_put():
     weights, mask = leaf(torch.randn(4, 200)), torch.rand(4, 200) < 0.5
     opt, start = StochasticGMP([weights]), weights.detach().clone()

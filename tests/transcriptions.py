@@ -30,7 +30,7 @@ def minibatch_rule(g, starts, steps, fresh):
     w, average = list(z), list(z)
     m, v, stride = ([0 * start for start in starts] for _ in range(3))
     R, M = [rms(start) for start in starts], [FIRST_M for _ in starts]
-    next_R, next_M, lead = list(R), list(M), [1.0 for _ in starts]
+    R0, next_R, next_M, lead = list(R), list(R), list(M), [1.0 for _ in starts]
     p = [0.0 for _ in starts]
 
     def take_in(i, grad, n):
@@ -67,5 +67,6 @@ def minibatch_rule(g, starts, steps, fresh):
                 p[i] = max(p[i] - 0.01, 0 if lead[i] > old_lead else min(1, 2 * (2 - lead[i])))
                 lhs, q = np.sum((grad - m_old) * e), np.sum(H * (dw**2 + e**2)) / 2
                 next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)
-                next_R[i] = max(R[i], rms(w[i]) / 2)
+                size = rms(w[i])
+                next_R[i] = max(R0[i], np.clip(size, 0.98 * R[i], R[i]), min(size / 2, R0[i] * (1 + k / 30) ** 2))
         yield w, average, M

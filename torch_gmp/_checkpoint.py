@@ -16,7 +16,9 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
+FIRST_RADIUS = "next_radius"
 
 
 def upgrade(group: Group, states: Iterable[State]) -> None:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 
 from torch_gmp import _stacks
+from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import NO_BACKWARD, Closure, Replay, SkippedBatch
@@ -166,6 +167,8 @@ class StochasticGMP(MinimaxOptimizer):
 
     def _finish(self, players: list[Player], probes: list[list[float]], calls: int) -> bool:
         """Read the probes, and advance unless a gradient is not finite. Return whether it was finite."""
+        for player in players:
+            player.probe_scales()
         self._workspace.mailbox.deliver()
         first, squares = self.param_groups[0], [square for probe in probes for square in probe]
         if not all(map(math.isfinite, squares)):
@@ -193,7 +196,7 @@ class StochasticGMP(MinimaxOptimizer):
         )
 
     def _state_keys(self, group: Group) -> tuple[str, ...]:
-        return ("step", "radius", "next_radius", *buffer_names(group))
+        return ("step", "radius", FIRST_RADIUS, *buffer_names(group))
 
     def _players(self) -> list[Player]:
         return self._layout(_LAYOUT_OPTIONS, lambda group, leaves: Player(group, leaves, self._workspace.mailbox))

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from functools import cache, partial
 from operator import attrgetter
 
-import torch
-
 from torch_gmp import _native
+from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
@@ -50,7 +49,7 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
 class Player:
     """A test's sums stay on the device until the next step's one read, or a checkpoint's.
 
-    Their outcome waits in "next_M" and "next_radius", so that when they are read makes no difference.
+    Their outcome waits in "next_M", so that when they are read makes no difference.
     "next_M" is a `rule.Pace`. See `_checkpoint` for why its numbers share a key.
     """
 
@@ -59,7 +58,7 @@ class Player:
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
-            leaf.state.update({"radius": 0.0, "next_radius": 0.0} | leaf.state)
+            leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
         self._units = [*_units_of(group, leaves)]
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
@@ -72,6 +71,10 @@ class Player:
     @property
     def _pace(self) -> rule.Pace:
         return rule.Pace(*self.group["next_M"])
+
+    @property
+    def _follows_test(self) -> bool:
+        return bool(self.group["updates"] % rule.TEST_EVERY == 0)
 
     def adopt_edits(self) -> None:
         for leaf in self._low_precision:
@@ -86,7 +89,7 @@ class Player:
             leaf.assign(z)
 
     def probe(self) -> list[float]:
-        """Post what must be known before anything changes: the gradient's length, and new tensors' scales.
+        """Post the gradient's length, which must be known before anything changes.
 
         The list that is returned receives the squares of the gradient's parts when the mailbox delivers.
         """
@@ -94,22 +97,20 @@ class Player:
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
                 self._mailbox.post(square.view(1), unit.spread, self._grad_squares.extend)
-        if not all(leaf.state["step"] for leaf in self.active):
+        return self._grad_squares
+
+    def probe_scales(self) -> None:
+        """After `probe`, post the weights' scales if `advance` is going to set a radius."""
+        if any(self._follows_test or not leaf.state["step"] for leaf in self.active):
             for unit in self._units:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
-        return self._grad_squares
 
     def _receive_rms(self, unit: Unit, squares: list[float]) -> None:
         for leaf, square, size in zip(unit.leaves, squares, unit.sizes, strict=True):
             self._rms[leaf] = math.sqrt(square / max(size, 1))
 
-    def _receive_test(self, unit: Unit, totals: list[list[float]], expected: int, read: list[float]) -> None:
-        count = len(rule.Test._fields)
-        self._receive_rms(unit, read[count:])
-        for leaf in unit.leaves:
-            if leaf.state["step"]:
-                leaf.state["next_radius"] = rule.next_radius(leaf.state["radius"], self._rms[leaf])
-        totals.append(read[:count])
+    def _receive_test(self, totals: list[list[float]], expected: int, read: list[float]) -> None:
+        totals.append(read)
         if len(totals) == expected:
             test = rule.Test(*map(sum, zip(*totals, strict=True)))
             self.group["next_M"] = tuple(rule.next_pace(self._pace, test))
@@ -131,7 +132,12 @@ class Player:
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: rule.Start(rms, rule.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
         for leaf in leaves:
-            leaf.state["next_radius"] = rule.first_radius(starts[leaf], starts.values())
+            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = rule.first_radius(starts[leaf], starts.values())
+
+    def _update_radii(self) -> None:
+        for leaf, rms in self._rms.items():
+            if k := leaf.state["step"]:
+                leaf.state["radius"] = rule.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], rms, k)
 
     def advance(self) -> None:
         group, active = self.group, self.active
@@ -140,8 +146,8 @@ class Player:
             return
         if new := [leaf for leaf in active if not leaf.state["step"]]:
             self._give_first_radii(new)
-        for leaf in active:
-            leaf.state["radius"] = leaf.state["next_radius"]
+        if self._follows_test:
+            self._update_radii()
         pace = self._pace
         group["M"] = pace.M
         step = self._step(tested=(group["updates"] + 1) % rule.TEST_EVERY == 0)
@@ -156,5 +162,4 @@ class Player:
         totals: list[list[float]] = []
         for unit, sums in zip(units, terms, strict=True):
             if sums is not None:
-                receiver = partial(self._receive_test, unit, totals, len(units))
-                self._mailbox.post(torch.cat([sums, unit.weight_squares()]), unit.spread, receiver)
+                self._mailbox.post(sums, unit.spread, partial(self._receive_test, totals, len(units)))

@@ -39,6 +39,9 @@ AVERAGE_POWER = 8  # step k counts like k^8, so the average forgets the start
 NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
 DEFAULT_RADIUS = 1e-2
 LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
+# Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
+RADIUS_PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
+RADIUS_FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
 
 
 class Start(NamedTuple):
@@ -140,9 +143,11 @@ def first_radius(start: Start, group: Iterable[Start]) -> float:
     return min(typical, LONGEST_ROW * statistics.median_low(row_lengths) / math.sqrt(start.fan_in))
 
 
-def next_radius(radius: float, rms: float) -> float:
-    """Without growth, a start near zero would never get anywhere."""
-    return max(radius, rms / 2)
+def next_radius(radius: float, first: float, rms: float, k: int) -> float:
+    """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
+    fallen = min(radius, max(RADIUS_FALL * radius, rms))
+    grown = min(rms / 2, first * (1 + k / RADIUS_PACE) ** 2)
+    return max(first, fallen, grown)
 
 
 def next_M(M: float, test: Test) -> float:
