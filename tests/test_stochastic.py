@@ -166,6 +166,27 @@ def test_a_tensor_of_zeros_takes_its_radius_from_its_group(make, others, shape, 
 
 
 @stochastic
+@pytest.mark.parametrize(
+    ("shape", "others", "setup", "radius"),
+    [
+        ((3, 1, 4, 4), [(1, 1600)], None, 0.1),
+        ((3, 16), [(1, 1600)], prox.Unconstrained(), 0.1),
+        ((3, 16), [(1, 64), (0, 1600)], None, 0.04),
+        ((3, 16), [(1, 1600)], prox.Box(-0.05, 0.05), 0.02),
+        ((3, 16), [(1600,)], None, 0.02),
+        ((3, 900), [(1, 1600)], None, 0.02),
+        ((16, 1, 1), [(1, 1600)], None, 0.02),
+        ((16,), [(1, 1600)], None, 0.02),
+    ],
+)
+def test_a_layer_that_starts_small_for_its_few_inputs_gets_a_larger_radius(make, shape, others, setup, radius):
+    params = [leaf(torch.full(size, 0.02)) for size in (shape, *others)]
+    opt = make(params, prox=setup)
+    train(opt, lambda: sum(param.sum() for param in params), 5)
+    assert opt.state[params[0]]["radius"] == pytest.approx(radius)
+
+
+@stochastic
 @pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["equality", "inequality"])
 def test_the_multiplier_of_an_unmet_constraint_does_not_overflow(make, setup):
     multiplier = leaf(torch.zeros(2))

@@ -11,7 +11,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import rule
+from torch_gmp._stochastic import radii, rule
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -130,14 +130,16 @@ class Player:
             leaf.publish()
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
-        starts = {leaf: rule.Start(rms, rule.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
+        starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
+        scale, setup = radii.group_scale(starts.values()), self.group["prox"]
+        constrained = setup is not None and type(setup) is not Unconstrained
         for leaf in leaves:
-            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = rule.first_radius(starts[leaf], starts.values())
+            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radii.first_radius(starts[leaf], scale, constrained)
 
     def _update_radii(self) -> None:
         for leaf, rms in self._rms.items():
             if k := leaf.state["step"]:
-                leaf.state["radius"] = rule.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], rms, k)
+                leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], rms, k)
 
     def advance(self) -> None:
         group, active = self.group, self.active

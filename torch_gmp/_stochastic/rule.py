@@ -1,8 +1,6 @@
 """The constants and scalar parts of the minibatch rule. docs/optimizers.md states it in full."""
 
 import math
-import statistics
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,20 +33,6 @@ WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, 
 TEST_EVERY = 4
 GROWTH = 2.0
 AVERAGE_POWER = 8  # step k counts like k^8, so the average forgets the start
-
-NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
-DEFAULT_RADIUS = 1e-2
-LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
-# Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
-RADIUS_PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
-RADIUS_FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
-
-
-class Start(NamedTuple):
-    """A tensor before its first step."""
-
-    rms: float
-    fan_in: int  # 0 for a vector or a scalar
 
 
 class Test(NamedTuple):
@@ -110,10 +94,6 @@ def damped_width(param: Tensor) -> int:
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
-def fan_in(param: Tensor) -> int:
-    return math.prod(param.shape[1:]) if param.dim() > 1 else 0
-
-
 def rate(lr: float, M: float, k: int) -> float:
     return lr / M * min(1.0, k / WARM_UP)
 
@@ -128,26 +108,6 @@ def metric_bias(n: int) -> float:
 
 def average_share(k: int) -> float:
     return (AVERAGE_POWER + 1) / (k + AVERAGE_POWER)
-
-
-def first_radius(start: Start, group: Iterable[Start]) -> float:
-    """A tensor's own scale, or its group's typical one if it starts near zero."""
-    if start.rms >= NO_SCALE:
-        return start.rms
-    scaled = [other for other in group if other.rms >= NO_SCALE]
-    typical = statistics.median_low([other.rms for other in scaled] or [DEFAULT_RADIUS])
-    row_lengths = [other.rms * math.sqrt(other.fan_in) for other in scaled if other.fan_in]
-    if not (start.fan_in and row_lengths):
-        return typical
-    # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
-    return min(typical, LONGEST_ROW * statistics.median_low(row_lengths) / math.sqrt(start.fan_in))
-
-
-def next_radius(radius: float, first: float, rms: float, k: int) -> float:
-    """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
-    fallen = min(radius, max(RADIUS_FALL * radius, rms))
-    grown = min(rms / 2, first * (1 + k / RADIUS_PACE) ** 2)
-    return max(first, fallen, grown)
 
 
 def next_M(M: float, test: Test) -> float:

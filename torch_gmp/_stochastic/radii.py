@@ -1,0 +1,61 @@
+"""Each tensor's radius, the scale of its steps."""
+
+import math
+from collections.abc import Iterable
+from statistics import median_low
+from typing import NamedTuple
+
+from torch import Tensor
+
+NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
+DEFAULT_RADIUS = 1e-2
+LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
+SHORTEST_ROW = 0.4  # at any other layer's radius. torch's own start gives rows a length of 0.58.
+# Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
+PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
+FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
+
+
+class Start(NamedTuple):
+    """A tensor before its first step."""
+
+    rms: float
+    fan_in: int  # 0 for a vector or a scalar
+
+
+class GroupScale(NamedTuple):
+    """Of a group's tensors that do not start near zero."""
+
+    typical_rms: float
+    typical_row: float
+    longest_row: float
+
+
+def fan_in(param: Tensor) -> int:
+    return math.prod(param.shape[1:]) if param.dim() > 1 else 0
+
+
+def group_scale(starts: Iterable[Start]) -> GroupScale:
+    scaled = [start for start in starts if start.rms >= NO_SCALE]
+    rows = [start.rms * math.sqrt(start.fan_in) for start in scaled if start.fan_in] or [math.inf]
+    return GroupScale(median_low([start.rms for start in scaled] or [DEFAULT_RADIUS]), median_low(rows), max(rows))
+
+
+def first_radius(start: Start, group: GroupScale, constrained: bool) -> float:
+    """A tensor's own scale, or its group's typical one if it starts near zero."""
+    root = math.sqrt(start.fan_in)
+    if start.rms < NO_SCALE:
+        # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
+        return min(group.typical_rms, LONGEST_ROW * group.typical_row / root) if root else group.typical_rms
+    if constrained or start.fan_in < 2:
+        return start.rms
+    # One scale for all layers, such as N(0, 0.02), is too small for those with few inputs. But a problem that is small
+    # throughout keeps its scale.
+    return max(start.rms, min(SHORTEST_ROW, group.longest_row) / root)
+
+
+def next_radius(radius: float, first: float, rms: float, k: int) -> float:
+    """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
+    fallen = min(radius, max(FALL * radius, rms))
+    grown = min(rms / 2, first * (1 + k / PACE) ** 2)
+    return max(first, fallen, grown)
