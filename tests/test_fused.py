@@ -148,10 +148,11 @@ def test_weights_may_be_replaced_or_laid_out_anew_between_steps(make):
 @pytest.mark.parametrize(
     "damage", [lambda x: setattr(x, "data", x.data[:2].clone()), lambda x: x.untyped_storage().resize_(0)]
 )
-def test_weights_that_no_longer_fit_are_refused(make, damage):
+@pytest.mark.parametrize("steps", [2, 4])  # the step after a tested one reads the weights first
+def test_weights_that_no_longer_fit_are_refused(make, damage, steps):
     x, other = leaf(torch.ones(50, 4)), leaf(torch.ones(3))
     opt = make([x, other], fused=True)
-    train(opt, lambda: x.pow(4).sum() + other.pow(4).sum(), 2)
+    train(opt, lambda: x.pow(4).sum() + other.pow(4).sum(), steps)
     before = other.detach().clone()
     damage(x)
     with pytest.raises(RuntimeError, match="resized, freed or laid out anew"):

@@ -65,15 +65,20 @@ class Kernels:
         self._layouts = [(param.shape, param.stride(), param.dtype) for param in self._params]
         self._places = array("q", chain(*zip(starts, (leaf.size for leaf in leaves), widths, strict=True)))
 
-    def gradients(self) -> list[Tensor | None]:
-        """Check the weights, and return the gradients laid out like them. Call it after any code of the user's."""
-        grads = []
-        for leaf, param, layout in zip(self._leaves, self._params, self._layouts, strict=True):
+    def check_weights(self) -> None:
+        """Call this or `gradients` after any code of the user's."""
+        for param, layout in zip(self._params, self._layouts, strict=True):
             if (param.shape, param.stride(), param.dtype) != layout or not _has_plain_memory(param):
                 raise RuntimeError(
                     f"A parameter of shape {tuple(layout[0])} was resized, freed or laid out anew under a fused "
                     "optimizer. Change it between steps, and build a new optimizer if its shape changes."
                 )
+
+    def gradients(self) -> list[Tensor | None]:
+        """Check the weights, and return the gradients laid out like them."""
+        self.check_weights()
+        grads = []
+        for leaf, param, layout in zip(self._leaves, self._params, self._layouts, strict=True):
             grad = param.grad
             if grad is not None and not (
                 _has_plain_memory(grad)

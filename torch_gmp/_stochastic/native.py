@@ -41,6 +41,7 @@ class NativeUnit:
         return self._kernels.run("grad_square", self._grads, sums=1) if self.active else None
 
     def weight_squares(self) -> Tensor:
+        self._kernels.check_weights()
         return self._kernels.run("weight_squares", sums=len(self.leaves))
 
     def advance(self, step: Step) -> Tensor | None:

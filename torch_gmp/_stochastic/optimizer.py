@@ -151,7 +151,7 @@ class StochasticGMP(MinimaxOptimizer):
         for player in players:
             player.adopt_edits()
             player.save_z()
-        probes = [player.probe() for player in players]
+        probes = [player.probe(scales=False) for player in players]
         try:
             for player in players:
                 player.look_ahead()
@@ -167,8 +167,6 @@ class StochasticGMP(MinimaxOptimizer):
 
     def _finish(self, players: list[Player], probes: list[list[float]], calls: int) -> bool:
         """Read the probes, and advance unless a gradient is not finite. Return whether it was finite."""
-        for player in players:
-            player.probe_scales()
         self._workspace.mailbox.deliver()
         first, squares = self.param_groups[0], [square for probe in probes for square in probe]
         if not all(map(math.isfinite, squares)):

@@ -88,22 +88,24 @@ class Player:
         for leaf, z in zip(self.leaves, self._z, strict=True):
             leaf.assign(z)
 
-    def probe(self) -> list[float]:
-        """Post the gradient's length, which must be known before anything changes.
+    def probe(self, scales: bool = True) -> list[float]:
+        """Post what must be known before anything changes: the gradient's length, and the weights' scales.
 
         The list that is returned receives the squares of the gradient's parts when the mailbox delivers.
         """
+        if scales and self._needs_scales():  # first, so that the gradient is still in cache for the step
+            for unit in self._units:
+                self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
                 self._mailbox.post(square.view(1), unit.spread, self._grad_squares.extend)
         return self._grad_squares
 
-    def probe_scales(self) -> None:
-        """After `probe`, post the weights' scales if `advance` is going to set a radius."""
-        if any(self._follows_test or not leaf.state["step"] for leaf in self.active):
-            for unit in self._units:
-                self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
+    def _needs_scales(self) -> bool:
+        """Whether `advance` is going to set a radius."""
+        due = self._follows_test
+        return any((due or not leaf.state["step"]) and leaf.param.grad is not None for leaf in self.leaves)
 
     def _receive_rms(self, unit: Unit, squares: list[float]) -> None:
         for leaf, square, size in zip(unit.leaves, squares, unit.sizes, strict=True):
