@@ -63,6 +63,13 @@ def test_float32_agrees_with_the_plain_path_beside_float64(make):
     assert_same_run(run(make(params, fused=True), range(9)), run(plain, range(9)), rtol=1e-3, atol=1e-5)
 
 
+@fusable
+def test_a_model_large_enough_for_longer_pieces_equals_the_plain_path(make):
+    params = [leaf(torch.randn(shape) / 100) for shape in ((2300, 1001), (7,))]
+    plain = make(copy.deepcopy(params), prox=prox.Unconstrained())
+    assert_same_run(run(make(params, fused=True), range(4)), run(plain, range(4)), rtol=1e-7, atol=1e-12)
+
+
 @pytest.mark.parametrize("slope", ["holds", "reverses"])
 @pytest.mark.parametrize("fused", [True, False])
 def test_M_and_the_lead_follow_the_plain_path_past_the_warm_up(slope, fused):

@@ -38,7 +38,10 @@ struct Piece {
   const Real* grad;  // null if the tensor has none
 };
 
-constexpr int64_t PIECE = 1 << 14;  // entries that a thread takes at a time
+// Entries that a thread takes at a time. Long pieces stream faster, but many threads need many pieces.
+constexpr int64_t SHORTEST_PIECE = 1 << 14, LONGEST_PIECE = 1 << 16, ENOUGH_PIECES = 128;
+// Bytes. On a Zen 4, anything from 256 to 512 is about a tenth faster than 1,024 or no prefetching.
+constexpr uintptr_t PREFETCH_DISTANCE = 384;
 
 // A pass that only reads goes backwards, and so ends where the pass that writes begins, with that part in cache.
 enum Pass { WRITES, READS, READS_EACH_TENSOR };  // the last keeps each tensor's sums apart
@@ -46,21 +49,22 @@ enum Pass { WRITES, READS, READS_EACH_TENSOR };  // the last keeps each tensor's
 // Adds the sums that work(piece) returns to `out`, in an order that the number of threads does not affect.
 template <typename Work>
 static void for_each_piece(const Call& call, Pass pass, Work work) {
-  std::vector<Piece> pieces;
   int64_t total = 0;
+  for (int64_t tensor = 0; tensor < call.count; ++tensor) total += call.places[tensor].size;
+  const int64_t piece = std::clamp(total / ENOUGH_PIECES, SHORTEST_PIECE, LONGEST_PIECE);
+  std::vector<Piece> pieces;
   for (int64_t tensor = 0; tensor < call.count; ++tensor) {
     const Place place = call.places[tensor];
     const Real* grad = call.grads[tensor];
-    const int64_t row = std::max<int64_t>(place.width, 1), length = (PIECE + row - 1) / row * row;
+    const int64_t row = std::max<int64_t>(place.width, 1), length = (piece + row - 1) / row * row;
     for (int64_t at = 0; at < place.size; at += length) {
       const int64_t size = std::min(length, place.size - at);
       pieces.push_back({tensor, size, place.start + at, call.weights[tensor] + at, grad ? grad + at : nullptr});
     }
-    total += place.size;
   }
   const int64_t count = pieces.size();
   std::vector<decltype(work(Piece{}))> sums(count);
-#pragma omp parallel for schedule(guided) num_threads(call.threads) if (total > 2 * PIECE)
+#pragma omp parallel for schedule(guided) num_threads(call.threads) if (total > 2 * SHORTEST_PIECE)
   for (int64_t turn = 0; turn < count; ++turn) {
     const int64_t index = pass == WRITES ? turn : count - 1 - turn;
     sums[index] = work(pieces[index]);
@@ -80,10 +84,10 @@ static C10_ALWAYS_INLINE void for_each_vector(int64_t begin, int64_t end, Body b
   if (begin < end) body(begin, end - begin);
 }
 
-// Asks early for what lies 1 KB on, since the processor's own prefetching does not keep up.
+// The processor's own prefetching does not keep up with so many buffers.
 static C10_ALWAYS_INLINE void prefetch(const Real* place) {
 #ifdef __GNUC__
-  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(place) + 1024));
+  __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<uintptr_t>(place) + PREFETCH_DISTANCE));
 #endif
 }
 
