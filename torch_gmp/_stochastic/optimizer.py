@@ -30,8 +30,8 @@ class StochasticGMP(MinimaxOptimizer):
         stride = -(R / M) m / sqrt(v),      z += stride,      w = z + lead stride,
 
     and the next gradient is taken at the look-ahead point w, which the parameters hold. Each group has its own M.
-    It starts at 10 and grows by the amount that test (13) is violated, so steps shrink as fast as noise and
-    curvature demand. The lead moves between 1 and 2: it lengthens while the gradient at w agrees with the stride.
+    It starts at 10, or higher in a deep network, and grows by the amount that test (13) is violated, so steps shrink
+    under noise and curvature. The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
     The rule has no convergence proof; `GMP` has.
 
@@ -174,6 +174,8 @@ class StochasticGMP(MinimaxOptimizer):
             return False
         if squares:
             for player in players:
+                if not player.group["updates"] and player.active:
+                    player.give_first_M(players)
                 player.advance()
             self._record(steps=first["steps"] + 1, operator_calls=first["operator_calls"] + calls, skipped_in_a_row=0)
         return True

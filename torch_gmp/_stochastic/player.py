@@ -131,6 +131,12 @@ class Player:
         for leaf in self._low_precision:
             leaf.publish()
 
+    def give_first_M(self, players: list["Player"]) -> None:
+        """Count the layers of the whole side, since one network is often split into groups."""
+        allies = (player for player in players if player.group["maximize"] == self.group["maximize"])
+        layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
+        self.group["next_M"] = tuple(self._pace._replace(M=rule.first_M(layers)))
+
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
         scale, setup = radii.group_scale(starts.values()), self.group["prox"]

@@ -28,6 +28,9 @@ FULLY_STIFF = 0.5  # the fall of the lead from its longest at which the damping 
 STIFFNESS_FALL = 0.01
 WIDEST = 1 << 16  # so that a row fits in the work buffers
 FIRST_M = 10.0
+# Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
+FIRST_M_PER_LAYER = 2.5
+MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
 TEST_EVERY = 4
@@ -92,6 +95,10 @@ def damped_width(param: Tensor) -> int:
     """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
     is_wide = param.dim() == 2 and WIDE <= param.shape[1] <= WIDEST and not param.is_complex()
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
+
+
+def first_M(layers: int) -> float:
+    return max(FIRST_M, FIRST_M_PER_LAYER * min(layers, MOST_LAYERS))
 
 
 def rate(lr: float, M: float, k: int) -> float:
