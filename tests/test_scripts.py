@@ -4,8 +4,10 @@ from dataclasses import replace
 import pytest
 import torch
 
+from examples.common.networks import LATENT
 from scripts.neural import sweep
 from scripts.neural.image_scores import frechet_distance, precision_recall
+from scripts.neural.tasks import IMAGE_GANS
 from scripts.neural.training import Run
 from scripts.store import Store
 from tests.helpers import run_python
@@ -46,6 +48,15 @@ def test_the_paper_script(tmp_path):
     assert "4; 5; 7; 8; 10; 11; 14; 15" in printed
     assert len(list(tmp_path.glob("quick/figures_*.png"))) == 5
     assert (tmp_path / "quick/results.csv").read_text().startswith("panel,series,eps")
+
+
+@pytest.mark.parametrize("task", IMAGE_GANS)
+def test_each_image_gan_draws_and_judges_28x28_images(task):
+    generator, discriminator = IMAGE_GANS[task][0]()
+    images = generator(torch.randn(3, LATENT))
+    assert images.shape == (3, 1, 28, 28)
+    assert images.abs().max() <= 1
+    assert discriminator(images).shape == (3, 1)
 
 
 def test_the_neural_script(tmp_path):

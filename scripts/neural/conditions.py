@@ -11,7 +11,7 @@ def _layers(network: nn.Module) -> list[nn.Linear | nn.Conv2d | nn.ConvTranspose
     return [layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d)]
 
 
-def _small_normal(network: nn.Module) -> None:
+def small_normal(network: nn.Module) -> None:
     for layer in _layers(network):
         nn.init.normal_(layer.weight, std=0.02)
         if layer.bias is not None:
@@ -40,7 +40,7 @@ CONDITIONS = {
     "loss x 1e3": Condition(loss_scale=1e3),
     "batch 16": Condition(batch=16),
     "batch 256": Condition(batch=256),
-    "N(0, 0.02) start": Condition(initialise=_small_normal),
+    "N(0, 0.02) start": Condition(initialise=small_normal),
     "zero last layers": Condition(initialise=_zero_last_layer),
     "5 critic steps": Condition(critic_steps=5),
     "10 times as long": Condition(length=10),

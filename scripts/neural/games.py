@@ -11,6 +11,7 @@ from examples.common.networks import mlp
 from torch_gmp import prox
 
 Scores = dict[str, float]  # "score" comes first, and lower is better
+Losses = tuple[Callable[[nn.Module, Tensor], Tensor], Callable[[nn.Module, Tensor, Tensor], Tensor]]  # G's and D's
 
 
 class Game(ABC):
@@ -40,7 +41,7 @@ class Gan(Game):
     def __init__(
         self,
         players: tuple[nn.Module, nn.Module],
-        losses: tuple[Callable[[nn.Module, Tensor], Tensor], Callable[[nn.Module, Tensor, Tensor], Tensor]],
+        losses: Losses,
         real: Callable[[int], Tensor],
         judge: Callable[[Tensor], Scores],
         latent: int,

@@ -1,5 +1,6 @@
 """The tasks, on the data that is reported and on the separate data that defaults are chosen on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
-from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Scores
+from scripts.neural import architectures
+from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Losses, Scores
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
 
 
@@ -33,10 +35,27 @@ TASKS = {
     "group-robust": Task(2000, 120, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
     "constrained": Task(2000, 120, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
 }
-IMAGE_GANS = {
-    "dcgan": ("batch", (losses.non_saturating_generator, losses.logistic_discriminator)),
-    "wgan-gp": ("none", (losses.linear_generator, losses.wasserstein_critic)),
-    "hinge-sn": ("spectral", (losses.linear_generator, losses.hinge_discriminator)),
+USUAL_TASKS = tuple(TASKS)  # the rest run only when they are named, to keep the benchmark near 90 minutes
+TASKS |= {
+    "mlp-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
+    "conv-gan": Task(1500, 32, _GAN_BETAS, 3e-3),
+    "resnet-sn": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
+}
+
+
+def _as_in_examples(norm: str) -> architectures.Players:
+    return networks.generator(1, 28, 16), networks.discriminator(1, 28, 16, norm)
+
+
+_LOGISTIC = losses.non_saturating_generator, losses.logistic_discriminator
+_HINGE = losses.linear_generator, losses.hinge_discriminator
+IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
+    "dcgan": (partial(_as_in_examples, "batch"), _LOGISTIC),
+    "wgan-gp": (partial(_as_in_examples, "none"), (losses.linear_generator, losses.wasserstein_critic)),
+    "hinge-sn": (partial(_as_in_examples, "spectral"), _HINGE),
+    "mlp-gan": (architectures.fully_connected, _LOGISTIC),
+    "conv-gan": (architectures.all_convolutional, _LOGISTIC),
+    "resnet-sn": (architectures.residual, _HINGE),
 }
 
 
@@ -89,8 +108,8 @@ class Suite:
 
     def game(self, task: str, batch: int, with_prox: bool) -> Game:
         if task in IMAGE_GANS:
-            norm, image_losses = IMAGE_GANS[task]
-            players = networks.generator(1, 28, 16), networks.discriminator(1, 28, 16, norm)
+            build, image_losses = IMAGE_GANS[task]
+            players = build()
             for player in players:
                 player.to(memory_format=torch.channels_last)
             return Gan(players, image_losses, self._real_images, self._judge_images, networks.LATENT, batch)
