@@ -6,9 +6,11 @@ import torch
 
 from examples.common.networks import LATENT
 from scripts.neural import sweep
+from scripts.neural.conditions import CONDITIONS
 from scripts.neural.image_scores import frechet_distance, precision_recall
-from scripts.neural.tasks import IMAGE_GANS
-from scripts.neural.training import Run
+from scripts.neural.plan import Plan
+from scripts.neural.tasks import IMAGE_GANS, Suite
+from scripts.neural.training import Run, Trainer
 from scripts.store import Store
 from tests.helpers import run_python
 
@@ -36,6 +38,15 @@ def test_the_sweep_walks_to_the_optimum_and_brackets_it():
     best = sweep.tune(Run("dcgan", "Adam", 0), result)["last"]
     assert (best.lr, best.ratio, best.decay, best.betas) == (1e-4, 3, False, (0.0, 0.9))
     assert {replace(best, lr=3e-5), replace(best, lr=3e-4)} <= set(tried)
+
+
+@pytest.mark.parametrize(("method", "rates"), [("StochasticGMP", [1, 1]), ("StochasticGMP+slow-critic", [1, 0.4])])
+def test_only_the_slow_critic_has_a_lower_rate(tmp_path, method, rates):
+    suite = Suite(tmp_path, tmp_path, development=False, quick=True)
+    run = Plan(suite).settings("ring", method)["average"]
+    trainer = Trainer(suite.game("ring", 8, with_prox=True), run, CONDITIONS["usual"])
+    assert list(trainer.train(2)) == [1, 2]
+    assert [optimizer.param_groups[0]["lr"] for optimizer in trainer.optimizers] == rates
 
 
 def test_a_stored_result_is_not_computed_again(tmp_path):

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from examples.common.cli import positive
-from scripts.neural.plan import METHODS, Plan
+from scripts.neural.plan import METHODS, USUAL_METHODS, Plan
 from scripts.neural.report import write_report
 from scripts.neural.tasks import TASKS, USUAL_TASKS, Suite
 from scripts.workers import run_all, use_one_thread
@@ -15,7 +15,7 @@ def main() -> None:
     flags.add_argument("--quick", action="store_true", help="check that everything runs; the scores mean nothing")
     flags.add_argument("--development", action="store_true", help="use the data and seeds for choosing defaults")
     flags.add_argument("--tasks", nargs="+", choices=TASKS, default=list(USUAL_TASKS))
-    flags.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    flags.add_argument("--methods", nargs="+", choices=METHODS, default=list(USUAL_METHODS))
     flags.add_argument("--jobs", type=positive, default=2, help="processes, of one thread each")
     flags.add_argument("--data-dir", type=Path, default=Path("data"), help="where torchvision keeps data sets")
     flags.add_argument("--out", type=Path, default=Path("runs/neural"), help="each mode has a folder in it")

@@ -13,7 +13,10 @@ from scripts.store import Record, Store
 
 RULE = 9  # raise it when StochasticGMP's rule changes, so that runs of an earlier rule are not reused
 WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
-METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
+SLOW_CRITIC = "StochasticGMP+slow-critic"  # the one change to try when a GAN is erratic
+SLOW_CRITIC_LR = 0.4  # chosen on development data
+USUAL_METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
+METHODS = (*USUAL_METHODS, SLOW_CRITIC)
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 STRESSED_METHODS = ("StochasticGMP", "Adam")
@@ -42,6 +45,8 @@ class Plan:
         start = Run(task, method, self._first_seed)
         if method == WITH_DECAY:
             start = replace(start, method="StochasticGMP", decay=True)
+        if method == SLOW_CRITIC:
+            start = replace(start, method="StochasticGMP", ratio=SLOW_CRITIC_LR)
         if method in SWEPT:
             return sweep.tune(start, self.result, self.suite.quick)
         return dict.fromkeys(sweep.ITERATES, start)
