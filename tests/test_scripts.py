@@ -40,6 +40,18 @@ def test_the_sweep_walks_to_the_optimum_and_brackets_it():
     assert {replace(best, lr=3e-5), replace(best, lr=3e-4)} <= set(tried)
 
 
+def test_a_wide_sweep_finds_betas_that_win_only_at_their_own_rate():
+    def result(run):
+        best_lr, floor = (3e-2, 2) if run.betas == (0.5, 0.999) else (3e-3, 1)
+        score = floor + abs(math.log(run.lr / best_lr)) + abs(math.log(run.ratio)) + (not run.decay)
+        return {"last": {"score": score}, "average": {"score": score}}
+
+    start = Run("dcgan", "Adam", 0)
+    usual, wide = (sweep.tune(start, result, wide=flag)["last"] for flag in (False, True))
+    assert (usual.lr, usual.betas) == (3e-2, (0.5, 0.999))
+    assert (wide.lr, wide.betas) == (3e-3, (0.0, 0.9))
+
+
 @pytest.mark.parametrize(("method", "rates"), [("StochasticGMP", [1, 1]), ("StochasticGMP+slow-critic", [1, 0.4])])
 def test_only_the_slow_critic_has_a_lower_rate(tmp_path, method, rates):
     suite = Suite(tmp_path, tmp_path, development=False, quick=True)

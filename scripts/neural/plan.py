@@ -31,6 +31,7 @@ def stressed(tasks: list[str], methods: list[str]) -> list[tuple[str, str]]:
 class Plan:
     suite: Suite
     seeds: int = 3
+    wide_sweep: bool = False
 
     def result(self, run: Run) -> Record:
         key = asdict(run) | ({"rule": RULE} if run.method == "StochasticGMP" else {})
@@ -48,7 +49,7 @@ class Plan:
         if method == SLOW_CRITIC:
             start = replace(start, method="StochasticGMP", ratio=SLOW_CRITIC_LR)
         if method in SWEPT:
-            return sweep.tune(start, self.result, self.suite.quick)
+            return sweep.tune(start, self.result, self.suite.quick, self.wide_sweep)
         return dict.fromkeys(sweep.ITERATES, start)
 
     def comparison(self, task: str, method: str) -> dict[str, list[Record]]:

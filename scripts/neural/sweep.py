@@ -17,7 +17,7 @@ def _neighbours(value: float) -> tuple[float, float]:
     return float(f"{value * down:.1g}"), float(f"{value * up:.1g}")
 
 
-def tune(start: Run, result: Callable[[Run], Record], quick: bool = False) -> dict[str, Run]:
+def tune(start: Run, result: Callable[[Run], Record], quick: bool = False, wide: bool = False) -> dict[str, Run]:
     """The best settings found for the last iterate, and for the average."""
     tried: dict[Run, Record] = {}
 
@@ -35,16 +35,22 @@ def tune(start: Run, result: Callable[[Run], Record], quick: bool = False) -> di
             run = best
         return run
 
-    task = TASKS[start.task]
-    best = replace(start, lr=task.first_lr, betas=task.betas[0], decay=True)
-    score(best)
-    if not quick:
-        best = bracket(best, "lr")
-        best = min((replace(best, betas=betas) for betas in task.betas), key=score)
+    def search(best: Run, pairs: tuple[tuple[float, float], ...]) -> None:
+        best = bracket(replace(best, betas=pairs[0]), "lr")
+        best = min((replace(best, betas=betas) for betas in pairs), key=score)
         best = bracket(best, "lr")
         # Without decay the best learning rate is lower.
         best = min(best, replace(best, decay=False, lr=_neighbours(best.lr)[0]), key=score)
         if start.method == "Adam" or start.task in ("group-robust", "constrained"):  # whose players differ in scale
             best = bracket(bracket(best, "lr"), "ratio")
         bracket(best, "lr")
+
+    task = TASKS[start.task]
+    first = replace(start, lr=task.first_lr, betas=task.betas[0], decay=True)
+    score(first)
+    if not quick:
+        search(first, task.betas)
+        if wide:  # a pair of betas can lose at the other's best rate, and win at its own
+            for betas in task.betas:
+                search(first, (betas,))
     return {iterate: min(tried, key=lambda run: score(run, iterate)) for iterate in ITERATES}
