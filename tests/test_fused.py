@@ -56,6 +56,13 @@ def test_the_kernels_equal_the_plain_path(make, options):
     assert_same_run(run(make(params, fused=True, **options), range(13)), run(plain, range(13)), rtol=1e-7, atol=1e-12)
 
 
+def test_the_kernels_equal_the_plain_path_in_a_convolutional_group():
+    params = [*parameters(), leaf(torch.randn(2, 3, 3, 3, dtype=torch.float64))]
+    plain = run(StochasticGMP(copy.deepcopy(params), prox=prox.Unconstrained()), range(13))
+    assert_same_run(run(StochasticGMP(params, fused=True), range(13)), plain, rtol=1e-7, atol=1e-12)
+    assert plain.param_groups[0]["next_M"][-1] is True
+
+
 @fusable
 def test_float32_agrees_with_the_plain_path_beside_float64(make):
     params = [*parameters(torch.float32), leaf(torch.randn(9))]

@@ -88,11 +88,12 @@ def assert_matches_plain_path(shapes, steps, **options):
 @pytest.mark.parametrize("extrapolation", ["past", "fresh"])
 @pytest.mark.parametrize("options", [{}, {"maximize": True, "weight_decay": 0.3, "average": False, "lr": 0.5}])
 @pytest.mark.parametrize("amsgrad_devices", [("cpu",), ()], ids=["a CPU", "other devices"])
-def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options, amsgrad_devices):
+@pytest.mark.parametrize("second", [(7,), (7, 1, 1, 1)], ids=["long memory", "short memory"])
+def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options, amsgrad_devices, second):
     monkeypatch.setattr(kernels, "AMSGRAD_DEVICES", amsgrad_devices)
     monkeypatch.setattr(packed, "SMALL", 100)
     monkeypatch.setattr(packed, "CPU_CHUNK", 160)
-    shapes = [(5, 6, 4, 3), (7,), (33,), (), (8, 8), (90,), (0,), (25, 20), (3,)]
+    shapes = [(5, 6, 4, 3), second, (33,), (), (8, 8), (90,), (0,), (25, 20), (3,)]
     shapes += [(1, 70), (0, 70), (1, 70), (7, 70), (2, 200), (3, 70)]  # wide
     assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, **options)
 
@@ -114,7 +115,8 @@ def test_an_lr_that_decays_to_nothing_leaves_the_weights_at_rest(dtype):
 def test_the_path_through_torch_compile_equals_the_plain_one(monkeypatch):
     monkeypatch.setattr(_native, "suits", lambda _: False)  # as on other devices
     monkeypatch.setattr(packed, "SMALL", 100)
-    assert_matches_plain_path([(5, 6, 4, 3), (70,), (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
+    for second in ((70,), (70, 1, 1, 1)):  # a second kernel shortens the metric's memory
+        assert_matches_plain_path([(5, 6, 4, 3), second, (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
     assert counters["inductor"]["fxgraph_cache_hit"] == counters["inductor"]["fxgraph_cache_miss"] == 0
 
 

@@ -24,7 +24,7 @@ def rms(x):
     return np.sqrt(np.mean(x**2))
 
 
-def minibatch_rule(g, starts, steps, fresh):
+def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99)):
     """Each player is one tensor. g(points, k) lists their gradients, negated for a max player."""
     z = [start.copy() for start in starts]
     w, average = list(z), list(z)
@@ -36,8 +36,8 @@ def minibatch_rule(g, starts, steps, fresh):
     def take_in(i, grad, n):
         """The stride and the metric after gradient n."""
         m[i] = (m[i] + grad) / 2
-        v[i] = v[i] + 0.005 * np.maximum(0, grad**2 - v[i])
-        H = np.sqrt(v[i] / (1 - 0.995**n)) / R[i]
+        v[i] = v[i] + (1 - memory[0]) * np.maximum(0, grad**2 - v[i])
+        H = np.sqrt(v[i] / (1 - memory[0] ** n)) / R[i]
         return -min(1, k / 100) * m[i] / (1 - 0.5**n) / (H * M[i]), H
 
     for k in range(1, steps + 1):
@@ -51,7 +51,7 @@ def minibatch_rule(g, starts, steps, fresh):
         for i, grad in enumerate(g(w, k)):
             dw = take_in(i, at_z[i], n - 1)[0] if fresh else stride[i]
             looked_at = z[i] + 2 * dw
-            m_old, v[i] = m[i], v[i] * (0.99 if k % 4 == 0 else 1)
+            m_old, v[i] = m[i], v[i] * (memory[1] if k % 4 == 0 else 1)
             stride[i], H = take_in(i, grad, n)
             if grad.ndim == 2 and grad.shape[1] >= 32 and not fresh:
                 mean = np.average(stride[i], axis=1, weights=H, keepdims=True)

@@ -16,7 +16,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -37,6 +37,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
                 state["second_moment"] = state["second_moment"] * ((1 - 0.995**gradients) / (1 - 0.99**gradients))
     if version < 3:
         group["next_M"] = (*group["next_M"], 0.0)  # no past stiffness was kept
+    if version < 5:
+        group["next_M"] = (*group["next_M"], False)  # every network's metric had the long memory, and its bias
 
 
 def copied(state: State) -> State:

@@ -38,9 +38,9 @@ def _unbiased_step(device: torch.device) -> Tensor:
     return torch.full((), 1e9, dtype=torch.float32, device=device)
 
 
-def _next_second_moment(second_moment: Tensor, grad: Tensor, work: Tensor, out: Tensor) -> None:
+def _next_second_moment(second_moment: Tensor, grad: Tensor, rise: float, work: Tensor, out: Tensor) -> None:
     torch.addcmul(_constants(out.dtype, out.device)[1], grad, grad, out=work)
-    torch.lerp(second_moment, torch.clamp_min(work, second_moment, out=work), 1 - rule.METRIC_MEMORY, out=out)
+    torch.lerp(second_moment, torch.clamp_min(work, second_moment, out=work), rise, out=out)
 
 
 def _stride(momentum: Tensor, inverse_root: Tensor, gain: float, radius: Radius, out: Tensor) -> None:
@@ -56,23 +56,24 @@ def _suits_amsgrad(grad: Tensor) -> bool:
     return grad.device.type in AMSGRAD_DEVICES and type(grad) is Tensor and grad.is_contiguous() and not grad.is_neg()
 
 
-def _take_in(grad: Tensor, at: Stretch, gain: float, radius: Radius) -> None:
+def _take_in(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
     """Update both moments, and set the stride from them."""
     momentum, second_moment, stride, _, work, *_ = at
+    gain = step.gain(n)
     lr = -gain if isinstance(radius, Tensor) else -gain * radius
     if not _suits_amsgrad(grad) or abs(lr) < 1e-30:  # 1 / lr must be finite
-        _next_second_moment(second_moment, grad, work, out=second_moment)
+        _next_second_moment(second_moment, grad, step.rise, work, out=second_moment)
         momentum.lerp_(grad, 1 - rule.MOMENTUM)
         _stride(momentum, torch.rsqrt(second_moment, out=stride), gain, radius, out=stride)
         return
     # The same in a third less memory traffic. With its mean of squares started from its maximum, AMSGrad's moments are
     # ours. It steps the stride, which a decay of 1 / lr clears first.
-    torch.add(second_moment, rule.METRIC_FLOOR * (1 / rule.METRIC_MEMORY - 1), out=work)
+    torch.add(second_moment, rule.METRIC_FLOOR * (1 / step.memory.on_rise - 1), out=work)
     torch._fused_adamw_(
         *([tensor] for tensor in (stride, grad, momentum, work, second_moment, _unbiased_step(grad.device))),
         lr=lr,
         beta1=rule.MOMENTUM,
-        beta2=rule.METRIC_MEMORY,
+        beta2=step.memory.on_rise,
         weight_decay=1 / lr,
         eps=0.0,
         amsgrad=True,
@@ -99,7 +100,7 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
     torch.nan_to_num(grad, 0, 0, 0, out=at.stride)
     if k > 1:
         torch.lerp(at.momentum, at.stride, 1 - rule.MOMENTUM, out=at.work)
-        _next_second_moment(at.second_moment, at.stride, at.spare, out=at.spare)
+        _next_second_moment(at.second_moment, at.stride, step.rise, at.spare, out=at.spare)
         _stride(at.work, at.spare.rsqrt_(), step.gain(step.gradients(k) - 1), radius, out=at.work)
         weights.add_(at.work, alpha=rule.LONGEST_LEAD)
 
@@ -107,7 +108,7 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
 def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Stretch:
     """Make the changes to the state that `look_ahead` put off. Return what `advance` still has to change."""
     at.momentum.lerp_(at.stride, 1 - rule.MOMENTUM)
-    _next_second_moment(at.second_moment, at.stride, at.work, out=at.second_moment)
+    _next_second_moment(at.second_moment, at.stride, step.rise, at.work, out=at.second_moment)
     inverse_root = torch.rsqrt(at.second_moment, out=at.stride)
     _stride(at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
     if at.average is not None:
@@ -133,7 +134,7 @@ def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: St
 
 
 def _next_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
-    _take_in(grad, at, step.gain(n), radius)
+    _take_in(grad, at, radius, step, n)
     if damping := step.damping(at.width):
         buffers = grad, at.momentum, at.second_moment, at.stride, at.work
         grad, momentum, second_moment, stride, work = (buffer.view(-1, at.width) for buffer in buffers)
@@ -161,7 +162,7 @@ def _tested_damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step,
     of_grad, of_momentum = _surprise(n)
     lhs = step.sign * (of_grad * _dot(grad, miss) + of_momentum * _dot(at.momentum, miss))
     reach, squares = _reach_and_square(at, old_stride.mul_(old_stride).addcmul_(miss, miss), radius)
-    bias = rule.metric_bias(n)
+    bias = step.metric_bias(n)
     return torch.stack([lhs, squares / bias, reach / bias, old_slope - expected, expected])
 
 
@@ -174,7 +175,7 @@ def _surprise(n: int) -> tuple[float, float]:
 @lru_cache(maxsize=8)
 def _test_from_sums(step: Step, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """One product costs less than a dozen operations on single numbers."""
-    unbias, sign, expected = 1 / rule.metric_bias(n), step.sign, 1 / rule.momentum_bias(n - 1)
+    unbias, sign, expected = 1 / step.metric_bias(n), step.sign, 1 / rule.momentum_bias(n - 1)
     gain, (of_grad, of_momentum) = step.gain(n) * unbias, _surprise(n)
     rows = [
         [0, 0, sign, -sign * expected, -sign * of_grad, -sign * of_momentum],

@@ -33,6 +33,7 @@ class StochasticGMP(MinimaxOptimizer):
     It starts at 10, or higher in a deep network, and grows by the amount that test (13) is violated, so steps shrink
     under noise and curvature. The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
+    A convolutional network's v has a shorter memory, and its biases and gains have smaller radii.
     The rule has no convergence proof; `GMP` has.
 
     Args:
@@ -175,7 +176,7 @@ class StochasticGMP(MinimaxOptimizer):
         if squares:
             for player in players:
                 if not player.group["updates"] and player.active:
-                    player.give_first_M(players)
+                    player.give_first_pace(players)
                 player.advance()
             self._record(steps=first["steps"] + 1, operator_calls=first["operator_calls"] + calls, skipped_in_a_row=0)
         return True

@@ -10,10 +10,12 @@ from torch_gmp.prox import Euclidean, Product, Setup, Unconstrained
 from torch_gmp.prox._setup import inner
 
 
-def moments(momentum: Tensor, second_moment: Tensor, grad: Tensor, fall: float | Tensor = 1.0) -> tuple[Tensor, Tensor]:
+def moments(
+    momentum: Tensor, second_moment: Tensor, grad: Tensor, rise: float | Tensor, fall: float | Tensor = 1.0
+) -> tuple[Tensor, Tensor]:
     second_moment = fall * second_moment
-    rise = (grad * grad + rule.METRIC_FLOOR - second_moment).clamp(min=0)
-    return rule.MOMENTUM * momentum + (1 - rule.MOMENTUM) * grad, second_moment + (1 - rule.METRIC_MEMORY) * rise
+    excess = (grad * grad + rule.METRIC_FLOOR - second_moment).clamp(min=0)
+    return rule.MOMENTUM * momentum + (1 - rule.MOMENTUM) * grad, second_moment + rise * excess
 
 
 def _project(setup: Setup, x: Tensor, metric: Tensor) -> Tensor:
@@ -62,7 +64,7 @@ class PlainUnit:
         return grad.to(self._leaf.dtype) + step.sign * step.weight_decay * self._leaf.weights()
 
     def _push_and_metric(self, momentum: Tensor, second_moment: Tensor, step: Step, n: int) -> tuple[Tensor, Tensor]:
-        metric = second_moment.sqrt() / (rule.metric_bias(n) * self._leaf.state["radius"])
+        metric = second_moment.sqrt() / (step.metric_bias(n) * self._leaf.state["radius"])
         push = step.sign * step.rate * momentum / rule.momentum_bias(n)
         return push, metric if self._diagonal else self._setup.dual_norm(metric)
 
@@ -76,7 +78,7 @@ class PlainUnit:
         """In a fresh step: both moments, the push and the metric, with the gradient at z taken in."""
         leaf = self._leaf
         assert self._at_z is not None
-        both = moments(leaf.buffer("momentum"), leaf.buffer("second_moment"), self._at_z)
+        both = moments(leaf.buffer("momentum"), leaf.buffer("second_moment"), self._at_z, step.rise)
         return *both, *self._push_and_metric(*both, step, step.gradients(leaf.state["step"]) + 1)
 
     def look_ahead(self, step: Step) -> None:
@@ -95,7 +97,7 @@ class PlainUnit:
             old_momentum, old_second_moment, old_stride = map(leaf.buffer, ("momentum", "second_moment", "stride"))
             z = leaf.weights() - step.old_lead * old_stride  # from the weights, which the user may have changed
         grad, n = self._gradient(step), step.gradients(k)
-        momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.fall)
+        momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.rise, step.fall)
         push, metric = self._push_and_metric(momentum, second_moment, step, n)
         if damping := step.damping(self._width):
             # The mean of push / metric is weighted by the metric, so that what is left of it still descends.

@@ -73,6 +73,15 @@ class Player:
         return rule.Pace(*self.group["next_M"])
 
     @property
+    def _constrained(self) -> bool:
+        setup = self.group["prox"]
+        return setup is not None and type(setup) is not Unconstrained
+
+    @property
+    def _vector_share(self) -> float:
+        return radii.VECTOR_SHARE if self._pace.convolutional else 1.0
+
+    @property
     def _follows_test(self) -> bool:
         return bool(self.group["updates"] % rule.TEST_EVERY == 0)
 
@@ -122,7 +131,7 @@ class Player:
         rate, sign = rule.rate(float(group["lr"]), group["M"], group["updates"] + 1), -1.0 if group["maximize"] else 1.0
         pace = self._pace
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
-        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead, stiffness)
+        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead, stiffness, pace.memory)
 
     def look_ahead(self) -> None:
         for unit in self._units:
@@ -131,23 +140,27 @@ class Player:
         for leaf in self._low_precision:
             leaf.publish()
 
-    def give_first_M(self, players: list["Player"]) -> None:
-        """Count the layers of the whole side, since one network is often split into groups."""
+    def give_first_pace(self, players: list["Player"]) -> None:
+        """M counts the layers of the whole side, since one network is often split into groups."""
         allies = (player for player in players if player.group["maximize"] == self.group["maximize"])
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
-        self.group["next_M"] = tuple(self._pace._replace(M=rule.first_M(layers)))
+        convolutional = not self._constrained and rule.is_convolutional(leaf.param for leaf in self.active)
+        self.group["next_M"] = tuple(self._pace._replace(M=rule.first_M(layers), convolutional=convolutional))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
-        scale, setup = radii.group_scale(starts.values()), self.group["prox"]
-        constrained = setup is not None and type(setup) is not Unconstrained
+        scale, vector_share = radii.group_scale(starts.values()), self._vector_share
         for leaf in leaves:
-            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radii.first_radius(starts[leaf], scale, constrained)
+            share = vector_share if leaf.param.dim() == 1 else 1.0
+            radius = share * radii.first_radius(starts[leaf], scale, self._constrained)
+            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:
+        vector_share = self._vector_share
         for leaf, rms in self._rms.items():
             if k := leaf.state["step"]:
-                leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], rms, k)
+                scale = vector_share * rms if leaf.param.dim() == 1 else rms
+                leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], scale, k)
 
     def advance(self) -> None:
         group, active = self.group, self.active

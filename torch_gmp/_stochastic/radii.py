@@ -14,6 +14,9 @@ SHORTEST_ROW = 0.4  # at any other layer's radius. torch's own start gives rows 
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
 FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
+# Of a bias's or a normalisation gain's scale, in a convolutional network. One entry moves a whole channel, and a gain
+# starts at 1, far above the weights.
+VECTOR_SHARE = 0.1
 
 
 class Start(NamedTuple):

@@ -1,6 +1,7 @@
 """The constants and scalar parts of the minibatch rule. docs/optimizers.md states it in full."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,10 +10,6 @@ from torch import Tensor
 from torch_gmp._sharding import keeps_rows_whole
 
 MOMENTUM = 0.5
-METRIC_MEMORY = 0.995
-# The metric rises fast and falls slowly. One that follows a fading gradient closely keeps taking full steps,
-# and lets a GAN's generator run away while the discriminator is saturated.
-METRIC_FALL = 0.99  # at each tested step
 METRIC_FLOOR = 1e-30  # added to g^2: far below any real gradient, so that the loss's scale does not matter
 # The look-ahead, in strides. A long one damps a game's rotation, but makes a stiff loss bounce from side to side.
 SHORTEST_LEAD = 1.0
@@ -38,6 +35,20 @@ GROWTH = 2.0
 AVERAGE_POWER = 8  # step k counts like k^8, so the average forgets the start
 
 
+class Memory(NamedTuple):
+    """The share of the second moment that is kept."""
+
+    on_rise: float  # at each gradient that exceeds it
+    on_test: float  # at each tested step
+
+
+# A metric that follows a fading gradient closely keeps taking full steps, and lets a GAN's generator run away while the
+# discriminator is saturated. It also gives rare events less than their weight.
+LONG_MEMORY = Memory(0.995, 0.99)
+# A convolutional network's gradients can come in bursts, and a long memory of one all but freezes the weights it hit.
+SHORT_MEMORY = Memory(0.9, 0.9)
+
+
 class Test(NamedTuple):
     """A tested step's sums over a group, with dw the old stride and m the old momentum."""
 
@@ -55,10 +66,15 @@ class Pace(NamedTuple):
     lead: float = SHORTEST_LEAD
     old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
     past_stiffness: float = 0.0  # from earlier bounces, fading
+    convolutional: bool = False  # settled at the group's first step
 
     @property
     def stiffness(self) -> float:
         return max(stiffness_at(self.lead), self.past_stiffness)
+
+    @property
+    def memory(self) -> Memory:
+        return SHORT_MEMORY if self.convolutional else LONG_MEMORY
 
 
 @dataclass(frozen=True)
@@ -73,10 +89,18 @@ class Step:
     old_lead: float  # how many strides the parameters are ahead of z before the step
     lead: float  # and after it
     stiffness: float  # from 0 to 1
+    memory: Memory
 
     @property
     def fall(self) -> float:
-        return METRIC_FALL if self.tested else 1.0
+        return self.memory.on_test if self.tested else 1.0
+
+    @property
+    def rise(self) -> float:
+        return 1 - self.memory.on_rise
+
+    def metric_bias(self, n: int) -> float:
+        return math.sqrt(1 - self.memory.on_rise**n)
 
     def damping(self, width: int) -> float:
         """The share of its mean that a row's stride loses."""
@@ -88,13 +112,18 @@ class Step:
 
     def gain(self, n: int) -> float:
         """After n gradients, the stride is gain * radius * momentum / sqrt(second moment)."""
-        return -self.sign * self.rate * metric_bias(n) / momentum_bias(n)
+        return -self.sign * self.rate * self.metric_bias(n) / momentum_bias(n)
 
 
 def damped_width(param: Tensor) -> int:
     """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
     is_wide = param.dim() == 2 and WIDE <= param.shape[1] <= WIDEST and not param.is_complex()
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
+
+
+def is_convolutional(params: Iterable[Tensor]) -> bool:
+    """A single tensor of a kernel's shape may be an image, or a transformer's patch embedding."""
+    return sum(param.dim() >= 4 for param in params) >= 2
 
 
 def first_M(layers: int) -> float:
@@ -107,10 +136,6 @@ def rate(lr: float, M: float, k: int) -> float:
 
 def momentum_bias(n: int) -> float:
     return 1 - MOMENTUM**n if n else 1.0
-
-
-def metric_bias(n: int) -> float:
-    return float((1 - METRIC_MEMORY**n) ** 0.5)
 
 
 def average_share(k: int) -> float:
@@ -140,4 +165,4 @@ def next_pace(pace: Pace, test: Test) -> Pace:
         return pace._replace(M=M)
     lead = next_lead(pace.lead, test)
     at_bounce = stiffness_at(lead) if lead <= pace.lead else 0.0
-    return Pace(M, lead, pace.lead, max(pace.past_stiffness - STIFFNESS_FALL, at_bounce))
+    return Pace(M, lead, pace.lead, max(pace.past_stiffness - STIFFNESS_FALL, at_bounce), pace.convolutional)
