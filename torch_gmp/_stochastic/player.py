@@ -78,10 +78,6 @@ class Player:
         return setup is not None and type(setup) is not Unconstrained
 
     @property
-    def _vector_share(self) -> float:
-        return radii.VECTOR_SHARE if self._pace.convolutional else 1.0
-
-    @property
     def _follows_test(self) -> bool:
         return bool(self.group["updates"] % rule.TEST_EVERY == 0)
 
@@ -149,17 +145,16 @@ class Player:
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
-        scale, vector_share = radii.group_scale(starts.values()), self._vector_share
+        scale, convolutional = radii.group_scale(starts.values()), self._pace.convolutional
         for leaf in leaves:
-            share = vector_share if leaf.param.dim() == 1 else 1.0
-            radius = share * radii.first_radius(starts[leaf], scale, self._constrained)
+            radius = radii.share(leaf.param, convolutional) * radii.first_radius(starts[leaf], scale, self._constrained)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:
-        vector_share = self._vector_share
+        convolutional = self._pace.convolutional
         for leaf, rms in self._rms.items():
             if k := leaf.state["step"]:
-                scale = vector_share * rms if leaf.param.dim() == 1 else rms
+                scale = radii.share(leaf.param, convolutional) * rms
                 leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], scale, k)
 
     def advance(self) -> None:

@@ -38,6 +38,11 @@ def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
 
 
+def share(param: Tensor, convolutional: bool) -> float:
+    """How much of a tensor's scale its radius follows."""
+    return VECTOR_SHARE if convolutional and param.dim() == 1 else 1.0
+
+
 def group_scale(starts: Iterable[Start]) -> GroupScale:
     scaled = [start for start in starts if start.rms >= NO_SCALE]
     rows = [start.rms * math.sqrt(start.fan_in) for start in scaled if start.fan_in] or [math.inf]
