@@ -73,6 +73,38 @@ def test_only_the_vectors_in_the_networks_group_keep_a_tenth_of_their_radius(mak
     assert [opt.state[param]["radius"] for param in params] == pytest.approx([0.1, 1, 1, 1, 1])
 
 
+@pytest.mark.parametrize(
+    "split",
+    [
+        lambda model: [[p for p in model.parameters() if (p.dim() == 1) == vectors] for vectors in (False, True)],
+        lambda model: [[p for p in model.parameters() if (p.dim() == 1) == vectors] for vectors in (True, False)],
+        lambda model: [list(layer.parameters()) for layer in model],
+    ],
+    ids=["kernels first", "vectors first", "by layer"],
+)
+def test_a_network_split_into_groups_forgets_a_burst_as_a_whole_one_does(split):
+    whole = nn.Sequential(nn.Conv2d(2, 4, 2), nn.BatchNorm2d(4), nn.ConvTranspose2d(4, 6, 2), nn.BatchNorm2d(6))
+    for param in whole.parameters():
+        nn.init.normal_(param)  # a start at zero would take its radius from its group
+    parts = copy.deepcopy(whole)
+    for model, groups in ((whole, [whole.parameters()]), (parts, split(parts))):
+        opt = StochasticGMP([{"params": group} for group in groups], lr=0.1)
+        for size, steps in ((1, 4), (100, 1), (1, 60)):
+            push(opt, list(model.parameters()), size, steps)
+    torch.testing.assert_close(parts.state_dict(), whole.state_dict(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("length", "kernel_options", "radius"),
+    [(3, {}, 0.1), (5, {}, 1), (1, {}, 1), (3, {"maximize": True}, 1), (3, {"prox": prox.Box(-9, 9)}, 1)],
+)
+def test_a_vector_apart_joins_only_a_free_network_on_its_side_whose_channels_it_fits(length, kernel_options, radius):
+    vector, kernels = leaf(torch.ones(length)), tensors(KERNEL, (1, 3, 3, 3))
+    opt = StochasticGMP([{"params": [vector]}, {"params": kernels, **kernel_options}])
+    push(opt, [vector, *kernels], 1, 1)
+    assert opt.state[vector]["radius"] == pytest.approx(radius)
+
+
 def test_a_bias_still_travels_far():
     bias, kernels = leaf(torch.zeros(3)), [leaf(0.05 * torch.randn(KERNEL)) for _ in range(2)]
     opt = StochasticGMP([*kernels, bias])

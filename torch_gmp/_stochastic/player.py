@@ -137,10 +137,11 @@ class Player:
             leaf.publish()
 
     def give_first_pace(self, players: list["Player"]) -> None:
-        """M counts the layers of the whole side, since one network is often split into groups."""
-        allies = (player for player in players if player.group["maximize"] == self.group["maximize"])
+        """Look at the whole side, since one network is often split into groups."""
+        allies = [player for player in players if player.group["maximize"] == self.group["maximize"]]
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
-        convolutional = not self._constrained and rule.is_convolutional(leaf.param for leaf in self.active)
+        free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
+        convolutional = not self._constrained and rule.is_convolutional((leaf.param for leaf in self.active), free)
         self.group["next_M"] = tuple(self._pace._replace(M=rule.first_M(layers), convolutional=convolutional))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:

@@ -24,6 +24,7 @@ FULLY_STIFF = 0.5  # the fall of the lead from its longest at which the damping 
 # At each tested step. Damping that ends as soon as it has calmed the bounce lets it come back as a spike.
 STIFFNESS_FALL = 0.01
 WIDEST = 1 << 16  # so that a row fits in the work buffers
+KERNEL_DIMS = 4  # or more
 FIRST_M = 10.0
 # Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
 FIRST_M_PER_LAYER = 2.5
@@ -121,9 +122,14 @@ def damped_width(param: Tensor) -> int:
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
-def is_convolutional(params: Iterable[Tensor]) -> bool:
-    """A single tensor of a kernel's shape may be an image, or a transformer's patch embedding."""
-    return sum(param.dim() >= 4 for param in params) >= 2
+def is_convolutional(group: Iterable[Tensor], side: Iterable[Tensor]) -> bool:
+    """Whether a group holds a kernel, a bias or a gain of a convolutional network on its side."""
+    kernels = [param for param in side if param.dim() >= KERNEL_DIMS]
+    if len(kernels) < 2:  # a single one may be an image, or a transformer's patch embedding
+        return False
+    # A transposed kernel has its outputs second. A vector of one entry is as likely a free variable as a bias.
+    per_channel = {(channels,) for kernel in kernels for channels in kernel.shape[:2] if channels > 1}
+    return any(param.dim() >= KERNEL_DIMS or tuple(param.shape) in per_channel for param in group)
 
 
 def first_M(layers: int) -> float:
