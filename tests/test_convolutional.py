@@ -34,12 +34,12 @@ def test_steps_match_the_transcription(make, setup):
     def g(points, k):
         return [points[0] - targets[k].numpy()]
 
-    expected = transcriptions.minibatch_rule(g, [start.numpy()], 120, make is Fresh, memory=(0.9, 0.9))
+    expected = transcriptions.minibatch_rule(g, [start.numpy()], 120, make is Fresh, memory=(0.9, 0.9), first_M=4.0)
     for k, (w, _, M) in enumerate(expected, start=1):
         train(opt, lambda k=k: sum((twin - targets[k]).square().sum() for twin in twins) / 2, 1)
         np.testing.assert_allclose(twins[1].detach(), w[0], atol=1e-9)
         np.testing.assert_allclose(opt.diagnostics().groups[0].M, M[0])
-    assert M[0] > transcriptions.FIRST_M
+    assert M[0] > 4
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,23 @@ def test_matrices_and_kernels_count_but_vectors_do_not(make, setup, layers, M):
 
 
 @stochastic
+@pytest.mark.parametrize(
+    ("kernels", "matrices", "setup", "M"),
+    [(2, 0, None, 4), (2, 1, None, 4), (3, 0, None, 4), (2, 2, None, 10), (1, 2, None, 10), (2, 1, prox.Ball(9.0), 10)],
+)
+def test_only_a_shallow_convolutional_network_starts_below_10(make, kernels, matrices, setup, M):
+    params = tensors(kernels, (2, 1, 3, 3)) + tensors(matrices)
+    assert M_after(make(params, prox=setup), params) == [M]
+
+
+@stochastic
+def test_a_deep_network_split_into_shallow_groups_starts_high(make):
+    blocks = [tensors(2, (2, 1, 3, 3)) for _ in range(3)]
+    opt = make([{"params": block} for block in blocks])
+    assert M_after(opt, [kernel for block in blocks for kernel in block]) == [15, 15, 15]
+
+
+@stochastic
 def test_groups_on_one_side_count_together(make):
     first, second, biases, rival = tensors(5), tensors(3), tensors(8, (3,)), tensors(6)
     opt = make([{"params": first}, {"params": second}, {"params": biases}, {"params": rival, "maximize": True}])

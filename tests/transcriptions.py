@@ -24,12 +24,12 @@ def rms(x):
     return np.sqrt(np.mean(x**2))
 
 
-def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99)):
+def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99), first_M=FIRST_M):
     """Each player is one tensor. g(points, k) lists their gradients, negated for a max player."""
     z = [start.copy() for start in starts]
     w, average = list(z), list(z)
     m, v, stride = ([0 * start for start in starts] for _ in range(3))
-    R, M = [rms(start) for start in starts], [FIRST_M for _ in starts]
+    R, M = [rms(start) for start in starts], [first_M for _ in starts]
     R0, next_R, next_M, lead = list(R), list(R), list(M), [1.0 for _ in starts]
     p = [0.0 for _ in starts]
 

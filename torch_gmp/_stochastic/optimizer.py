@@ -30,8 +30,9 @@ class StochasticGMP(MinimaxOptimizer):
         stride = -(R / M) m / sqrt(v),      z += stride,      w = z + lead stride,
 
     and the next gradient is taken at the look-ahead point w, which the parameters hold. Each group has its own M.
-    It starts at 10, or higher in a deep network, and grows by the amount that test (13) is violated, so steps shrink
-    under noise and curvature. The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
+    It starts at 10, higher in a deep network and lower in a shallow convolutional one. It grows by the amount that
+    test (13) is violated, so steps shrink under noise and curvature.
+    The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
     A convolutional network's v has a shorter memory, and its biases and gains have smaller radii.
     The rule has no convergence proof; `GMP` has.

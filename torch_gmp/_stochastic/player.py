@@ -142,7 +142,8 @@ class Player:
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
         free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
         convolutional = not self._constrained and rule.is_convolutional((leaf.param for leaf in self.active), free)
-        self.group["next_M"] = tuple(self._pace._replace(M=rule.first_M(layers), convolutional=convolutional))
+        M = rule.first_M(layers, convolutional)
+        self.group["next_M"] = tuple(self._pace._replace(M=M, convolutional=convolutional))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}

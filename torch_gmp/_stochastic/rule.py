@@ -29,6 +29,8 @@ FIRST_M = 10.0
 # Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
 FIRST_M_PER_LAYER = 2.5
 MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
+SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
+SHALLOW_FIRST_M = 4.0
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
 TEST_EVERY = 4
@@ -132,7 +134,9 @@ def is_convolutional(group: Iterable[Tensor], side: Iterable[Tensor]) -> bool:
     return any(param.dim() >= KERNEL_DIMS or tuple(param.shape) in per_channel for param in group)
 
 
-def first_M(layers: int) -> float:
+def first_M(layers: int, convolutional: bool) -> float:
+    if convolutional and layers <= SHALLOW:
+        return SHALLOW_FIRST_M
     return max(FIRST_M, FIRST_M_PER_LAYER * min(layers, MOST_LAYERS))
 
 
