@@ -11,6 +11,7 @@ from tests.helpers import assert_identical, closure_of, for_optimizers, leaf, sn
 from torch_gmp import GMP, StochasticGMP, _native, prox
 from torch_gmp._exact.free import FreePart
 from torch_gmp._exact.native import NativePart
+from torch_gmp._stochastic.rule import Pace
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")]
 fusable = for_optimizers("GMP", "past")
@@ -60,7 +61,7 @@ def test_the_kernels_equal_the_plain_path_in_a_convolutional_group():
     params = [*parameters(), leaf(torch.randn(2, 3, 3, 3, dtype=torch.float64))]
     plain = run(StochasticGMP(copy.deepcopy(params), prox=prox.Unconstrained()), range(13))
     assert_same_run(run(StochasticGMP(params, fused=True), range(13)), plain, rtol=1e-7, atol=1e-12)
-    assert plain.param_groups[0]["next_M"][-1] is True
+    assert Pace(*plain.param_groups[0]["next_M"]).convolutional
 
 
 @fusable

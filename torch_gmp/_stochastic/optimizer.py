@@ -35,6 +35,7 @@ class StochasticGMP(MinimaxOptimizer):
     The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
     A convolutional network's v has a shorter memory, and its biases and gains have smaller radii.
+    So have the matrices of a network of three or more layers, as it widens past 64 units.
     The rule has no convergence proof; `GMP` has.
 
     Args:

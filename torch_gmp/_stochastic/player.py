@@ -142,21 +142,22 @@ class Player:
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
         free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
         convolutional = not self._constrained and rule.is_convolutional((leaf.param for leaf in self.active), free)
+        multilayer = not self._constrained and layers >= rule.MULTILAYER
         M = rule.first_M(layers, convolutional)
-        self.group["next_M"] = tuple(self._pace._replace(M=M, convolutional=convolutional))
+        self.group["next_M"] = tuple(self._pace._replace(M=M, convolutional=convolutional, multilayer=multilayer))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
-        scale, convolutional = radii.group_scale(starts.values()), self._pace.convolutional
+        scale, pace = radii.group_scale(starts.values()), self._pace
         for leaf in leaves:
-            radius = radii.share(leaf.param, convolutional) * radii.first_radius(starts[leaf], scale, self._constrained)
+            radius = radii.share(leaf.param, pace) * radii.first_radius(starts[leaf], scale, self._constrained)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:
-        convolutional = self._pace.convolutional
+        pace = self._pace
         for leaf, rms in self._rms.items():
             if k := leaf.state["step"]:
-                scale = radii.share(leaf.param, convolutional) * rms
+                scale = radii.share(leaf.param, pace) * rms
                 leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], scale, k)
 
     def advance(self) -> None:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_gmp._stochastic.rule import Pace
+
 NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
 DEFAULT_RADIUS = 1e-2
 LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
@@ -17,6 +19,9 @@ FALL = 0.98  # after each tested step, so that an overshoot does not leave the s
 # Of a bias's or a normalisation gain's scale, in a convolutional network. One entry moves a whole channel, and a gain
 # starts at 1, far above the weights.
 VECTOR_SHARE = 0.1
+# A layer's n inputs add their steps in one direction, but their random first weights only to sqrt(n). So past this
+# width, a multilayer network's matrices get a share that falls like 1 / sqrt(n).
+BASE_WIDTH = 64
 
 
 class Start(NamedTuple):
@@ -38,9 +43,11 @@ def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
 
 
-def share(param: Tensor, convolutional: bool) -> float:
+def share(param: Tensor, pace: Pace) -> float:
     """How much of a tensor's scale its radius follows."""
-    return VECTOR_SHARE if convolutional and param.dim() == 1 else 1.0
+    if pace.multilayer and param.dim() == 2 and (width := min(param.shape)) > BASE_WIDTH:
+        return math.sqrt(BASE_WIDTH / width)
+    return VECTOR_SHARE if pace.convolutional and param.dim() == 1 else 1.0
 
 
 def group_scale(starts: Iterable[Start]) -> GroupScale:

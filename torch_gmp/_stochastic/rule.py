@@ -31,6 +31,7 @@ FIRST_M_PER_LAYER = 2.5
 MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
 SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
 SHALLOW_FIRST_M = 4.0
+MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
 TEST_EVERY = 4
@@ -69,7 +70,9 @@ class Pace(NamedTuple):
     lead: float = SHORTEST_LEAD
     old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
     past_stiffness: float = 0.0  # from earlier bounces, fading
-    convolutional: bool = False  # settled at the group's first step
+    # These two are settled at the group's first step.
+    convolutional: bool = False
+    multilayer: bool = False
 
     @property
     def stiffness(self) -> float:
@@ -175,4 +178,5 @@ def next_pace(pace: Pace, test: Test) -> Pace:
         return pace._replace(M=M)
     lead = next_lead(pace.lead, test)
     at_bounce = stiffness_at(lead) if lead <= pace.lead else 0.0
-    return Pace(M, lead, pace.lead, max(pace.past_stiffness - STIFFNESS_FALL, at_bounce), pace.convolutional)
+    past_stiffness = max(pace.past_stiffness - STIFFNESS_FALL, at_bounce)
+    return pace._replace(M=M, lead=lead, old_lead=pace.lead, past_stiffness=past_stiffness)
