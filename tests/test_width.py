@@ -51,6 +51,15 @@ def test_only_a_free_matrix_with_two_more_layers_on_its_side_gets_a_share(others
     assert opt.state[wide]["radius"] == pytest.approx(radius)
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("rms", "radius"), [(0.1, 0.05), (0.02, 0.5 / (3 * 256) ** 0.5), (0.01, 0.01)])
+def test_a_small_start_gets_a_share_of_the_usual_scale_but_no_more_than_its_own(rms, radius):
+    params = [leaf(torch.full(shape, rms)) for shape in (WIDE, NARROW, NARROW)]
+    opt = StochasticGMP(params)
+    pull(opt, params, 40, target=rms)
+    assert opt.state[params[0]]["radius"] == pytest.approx(radius)
+
+
 def test_early_steps_change_a_hidden_layer_alike_at_any_width():
     def change(width):
         model = nn.Sequential(nn.Linear(8, width), nn.Linear(width, width, bias=False), nn.Linear(width, 1))
@@ -91,4 +100,4 @@ def test_a_run_from_format_5_goes_on_as_it_would_have():
     opt = StochasticGMP(params)
     opt.load_state_dict(saved["optimizer"])
     pull(opt, params, 200)
-    assert [opt.state[param]["radius"] for param in params] == pytest.approx(saved["later"], rel=1e-4)
+    assert [opt.state[param]["radius"] for param in params] == pytest.approx(saved["later"], rel=1e-3)

@@ -150,14 +150,14 @@ class Player:
         starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
         scale, pace = radii.group_scale(starts.values()), self._pace
         for leaf in leaves:
-            radius = radii.share(leaf.param, pace) * radii.first_radius(starts[leaf], scale, self._constrained)
+            radius = radii.share_of(radii.first_radius(starts[leaf], scale, self._constrained), leaf.param, pace)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:
         pace = self._pace
         for leaf, rms in self._rms.items():
             if k := leaf.state["step"]:
-                scale = radii.share(leaf.param, pace) * rms
+                scale = radii.share_of(rms, leaf.param, pace)
                 leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], scale, k)
 
     def advance(self) -> None:

@@ -12,7 +12,8 @@ from torch_gmp._stochastic.rule import Pace
 NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
 DEFAULT_RADIUS = 1e-2
 LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
-SHORTEST_ROW = 0.4  # at any other layer's radius. torch's own start gives rows a length of 0.58.
+SHORTEST_ROW = 0.4  # at any other layer's radius
+USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
 FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
@@ -43,11 +44,13 @@ def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
 
 
-def share(param: Tensor, pace: Pace) -> float:
-    """How much of a tensor's scale its radius follows."""
+def share_of(scale: float, param: Tensor, pace: Pace) -> float:
+    """The part of a tensor's scale that its radius follows."""
     if pace.multilayer and param.dim() == 2 and (width := min(param.shape)) > BASE_WIDTH:
-        return math.sqrt(BASE_WIDTH / width)
-    return VECTOR_SHARE if pace.convolutional and param.dim() == 1 else 1.0
+        # Weights below the usual scale must grow, and their steps are short already.
+        usual = USUAL_ROW / math.sqrt(fan_in(param))
+        return min(scale, math.sqrt(BASE_WIDTH / width) * max(scale, usual))
+    return VECTOR_SHARE * scale if pace.convolutional and param.dim() == 1 else scale
 
 
 def group_scale(starts: Iterable[Start]) -> GroupScale:
