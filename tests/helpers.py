@@ -85,6 +85,25 @@ def assert_identical(first, second):
         assert first == second
 
 
+def assert_resumes_exactly(build, steps_before):
+    """`build(original)` returns an optimizer and its loss."""
+    opt, loss = build(True)
+    train(opt, loss, steps_before)
+    saved = through_a_file(snapshot(opt))
+    train(opt, loss, 6)
+    resumed, resumed_loss = build(False)
+    for param, weights in zip(
+        [p for g in resumed.param_groups for p in g["params"]], saved.pop("weights"), strict=True
+    ):
+        param.data.copy_(weights)
+    untouched = copy.deepcopy(saved)
+    resumed.load_state_dict(saved)
+    train(resumed, resumed_loss, 6)
+    assert_identical(snapshot(opt), snapshot(resumed))
+    assert opt.diagnostics() == resumed.diagnostics()
+    assert_identical(saved, untouched)
+
+
 def monotone_matrix(n, strong=0.0):
     root, skew = torch.randn(n, n // 2) / n**0.5, torch.randn(n, n) / n**0.5
     return root @ root.T + skew - skew.T + strong * torch.eye(n)

@@ -10,34 +10,15 @@ from tests.helpers import (
     OPTIMIZERS,
     ROOT,
     assert_identical,
+    assert_resumes_exactly,
     every_optimizer,
     leaf,
     regression,
     snapshot,
-    through_a_file,
     train,
 )
 from tests.test_prox import SETUPS
 from torch_gmp import GMP, StochasticGMP, prox
-
-
-def assert_resumes_exactly(build, steps_before):
-    """`build(original)` returns an optimizer and its loss."""
-    opt, loss = build(True)
-    train(opt, loss, steps_before)
-    saved = through_a_file(snapshot(opt))
-    train(opt, loss, 6)
-    resumed, resumed_loss = build(False)
-    for param, weights in zip(
-        [p for g in resumed.param_groups for p in g["params"]], saved.pop("weights"), strict=True
-    ):
-        param.data.copy_(weights)
-    untouched = copy.deepcopy(saved)
-    resumed.load_state_dict(saved)
-    train(resumed, resumed_loss, 6)
-    assert_identical(snapshot(opt), snapshot(resumed))
-    assert opt.diagnostics() == resumed.diagnostics()
-    assert_identical(saved, untouched)
 
 
 @every_optimizer

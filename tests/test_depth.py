@@ -1,12 +1,10 @@
 """StochasticGMP's first M grows with the number of layers."""
 
-import copy
-
 import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, leaf, snapshot, stochastic, through_a_file, train
+from tests.helpers import assert_resumes_exactly, leaf, stochastic, through_a_file, train
 from torch_gmp import StochasticGMP, prox
 
 
@@ -64,14 +62,11 @@ def test_layers_count_at_a_groups_first_step_and_only_with_a_gradient(make):
 @stochastic
 @pytest.mark.parametrize("saved_after", [0, 1, 9])
 def test_a_deep_run_resumes_exactly(make, saved_after):
-    params = tensors(8)
-    opt = make(params)
-    M_after(opt, params, saved_after)
-    copies = copy.deepcopy(params)
-    resumed = make(copies)
-    resumed.load_state_dict(through_a_file(opt.state_dict()))
-    assert M_after(resumed, copies, 5) == M_after(opt, params, 5)
-    assert_identical(snapshot(resumed), snapshot(opt))
+    def build(_original):
+        params = tensors(8)
+        return make(params), lambda: sum(param.square().sum() for param in params)
+
+    assert_resumes_exactly(build, saved_after)
 
 
 def test_a_run_that_began_with_a_lower_M_keeps_it():

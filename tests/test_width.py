@@ -1,12 +1,10 @@
 """The matrices of a wide network of three or more layers get a share of their radius."""
 
-import copy
-
 import pytest
 import torch
 from torch import nn
 
-from tests.helpers import ROOT, assert_identical, leaf, snapshot, stochastic, through_a_file, train
+from tests.helpers import ROOT, assert_resumes_exactly, leaf, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 WIDE, NARROW = (256, 256), (2, 2)
@@ -82,15 +80,11 @@ def test_a_wide_matrix_still_travels_far():
 @stochastic
 @pytest.mark.parametrize("saved_after", [0, 1, 9])
 def test_a_run_resumes_exactly(make, saved_after):
-    params = [leaf(torch.randn(shape)) for shape in (WIDE, NARROW, NARROW)]
-    opt = make(params)
-    pull(opt, params, saved_after)
-    copies = copy.deepcopy(params)
-    resumed = make(copies)
-    resumed.load_state_dict(through_a_file(opt.state_dict()))
-    for optimizer, own in ((opt, params), (resumed, copies)):
-        pull(optimizer, own, 6)
-    assert_identical(snapshot(resumed), snapshot(opt))
+    def build(_original):
+        params = [leaf(torch.randn(shape)) for shape in (WIDE, NARROW, NARROW)]
+        return make(params), lambda: sum((param - 1).square().sum() for param in params)
+
+    assert_resumes_exactly(build, saved_after)
 
 
 def test_a_run_from_format_5_goes_on_as_it_would_have():
