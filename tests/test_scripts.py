@@ -1,3 +1,4 @@
+import json
 import math
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import torch
 from examples.common.networks import LATENT
 from scripts.neural import sweep
 from scripts.neural.conditions import CONDITIONS
+from scripts.neural.filled_digits import filled
 from scripts.neural.image_scores import frechet_distance, precision_recall
 from scripts.neural.plan import Plan
 from scripts.neural.tasks import IMAGE_GANS, Suite
@@ -80,6 +82,31 @@ def test_each_image_gan_draws_and_judges_28x28_images(task):
     assert images.shape == (3, 1, 28, 28)
     assert images.abs().max() <= 1
     assert discriminator(images).shape == (3, 1)
+
+
+def test_filled_digits_are_thick_unequal_and_repeatable():
+    strokes = torch.zeros(50, 1, 28, 28, dtype=torch.uint8)
+    strokes[..., 14] = 255
+    random_state = torch.get_rng_state()
+    shapes = filled(strokes)
+    assert set(shapes.any(dim=2).sum(dim=(1, 2)).tolist()) == {5, 7}
+    brightness = shapes[..., 14].float().mean(dim=(1, 2))
+    assert brightness.max() > 2 * brightness.min()
+    assert torch.equal(shapes, filled(strokes))
+    assert torch.equal(random_state, torch.get_rng_state())
+
+
+def test_only_a_suite_that_asks_for_filled_digits_gets_them(tmp_path):
+    plain, thick = (Suite(tmp_path, tmp_path, development=True, filled_digits=asked)._data for asked in (False, True))
+    assert torch.equal(thick.images, filled(plain.images))
+    assert torch.equal(thick.labels, plain.labels)
+
+
+def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(tmp_path):
+    flags = "--quick", "--tasks", "constrained", "--methods", "StochasticGMP", "--jobs", 1, "--out", tmp_path
+    run_python("-m", "scripts.neural", "--filled-digits", *flags)
+    (result,) = tmp_path.glob("quick-filled-digits/runs/*.json")
+    assert json.loads(result.read_text())["seed"] == 100
 
 
 def test_the_neural_script(tmp_path):

@@ -13,6 +13,7 @@ from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
 from scripts.neural import architectures
+from scripts.neural.filled_digits import filled
 from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Losses, Scores
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
 
@@ -67,10 +68,12 @@ class Suite:
     data_dir: Path
     development: bool = False
     quick: bool = False
+    filled_digits: bool = False
 
     @cached_property
     def _data(self) -> Labelled:
-        return load_named("digits" if self.development or self.quick else "fashion-mnist", self.data_dir)
+        data = load_named("digits" if self.development or self.quick else "fashion-mnist", self.data_dir)
+        return data._replace(images=filled(data.images)) if self.filled_digits else data
 
     @cached_property
     def _classes(self) -> ByClass:
