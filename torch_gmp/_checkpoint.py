@@ -16,7 +16,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -41,6 +41,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], False)  # every network's metric had the long memory, and its bias
     if version < 6:
         group["next_M"] = (*group["next_M"], False)  # every matrix had its whole radius
+    if version < 7:
+        group["next_M"] = (*group["next_M"], False)  # no radius was capped, or fell below the first
 
 
 def copied(state: State) -> State:

@@ -141,13 +141,19 @@ class Player:
         allies = [player for player in players if player.group["maximize"] == self.group["maximize"]]
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
         free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
-        convolutional = not self._constrained and rule.is_convolutional((leaf.param for leaf in self.active), free)
+        own = (leaf.param for leaf in self.active)
+        convolutional = not self._constrained and rule.is_convolutional(own, free, layers)
         multilayer = not self._constrained and layers >= rule.MULTILAYER
-        M = rule.first_M(layers, convolutional)
-        self.group["next_M"] = tuple(self._pace._replace(M=M, convolutional=convolutional, multilayer=multilayer))
+        pace = self._pace._replace(M=rule.first_M(layers, convolutional), convolutional=convolutional)
+        pace = pace._replace(multilayer=multilayer, deep_convolutional=convolutional and layers > rule.SHALLOW)
+        self.group["next_M"] = tuple(pace)
+
+    def _scales(self) -> dict[Leaf, radii.Scale]:
+        scales = [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
+        return dict(zip(self._rms, radii.capped(scales) if self._pace.deep_convolutional else scales, strict=True))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
-        starts = {leaf: radii.Start(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()}
+        starts = self._scales()
         scale, pace = radii.group_scale(starts.values()), self._pace
         for leaf in leaves:
             radius = radii.share_of(radii.first_radius(starts[leaf], scale, self._constrained), leaf.param, pace)
@@ -155,10 +161,11 @@ class Player:
 
     def _update_radii(self) -> None:
         pace = self._pace
-        for leaf, rms in self._rms.items():
-            if k := leaf.state["step"]:
-                scale = radii.share_of(rms, leaf.param, pace)
-                leaf.state["radius"] = radii.next_radius(leaf.state["radius"], leaf.state[FIRST_RADIUS], scale, k)
+        for leaf, scale in self._scales().items():
+            state = leaf.state
+            if k := state["step"]:
+                rms = radii.share_of(scale.rms, leaf.param, pace)
+                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, k, pace)
 
     def advance(self) -> None:
         group, active = self.group, self.active

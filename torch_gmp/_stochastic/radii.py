@@ -23,10 +23,15 @@ VECTOR_SHARE = 0.1
 # A layer's n inputs add their steps in one direction, but their random first weights only to sqrt(n). So past this
 # width, a multilayer network's matrices get a share that falls like 1 / sqrt(n).
 BASE_WIDTH = 64
+# The next two hold in a deep convolutional network. A layer far larger than the others, such as an embedding or
+# StyleGAN's mapping, is meant to change slowly, as it does with Adam's one step for all.
+LARGEST_SCALE = 2.0  # in usual scales of its group
+# A discriminator that is losing shrinks its head or its last gain. Steps of the first length would then drown them.
+LOWEST_SHARE = 0.05  # of the first radius
 
 
-class Start(NamedTuple):
-    """A tensor before its first step."""
+class Scale(NamedTuple):
+    """Of one tensor."""
 
     rms: float
     fan_in: int  # 0 for a vector or a scalar
@@ -53,13 +58,24 @@ def share_of(scale: float, param: Tensor, pace: Pace) -> float:
     return VECTOR_SHARE * scale if pace.convolutional and param.dim() == 1 else scale
 
 
-def group_scale(starts: Iterable[Start]) -> GroupScale:
+def group_scale(starts: Iterable[Scale]) -> GroupScale:
     scaled = [start for start in starts if start.rms >= NO_SCALE]
     rows = [start.rms * math.sqrt(start.fan_in) for start in scaled if start.fan_in] or [math.inf]
     return GroupScale(median_low([start.rms for start in scaled] or [DEFAULT_RADIUS]), median_low(rows), max(rows))
 
 
-def first_radius(start: Start, group: GroupScale, constrained: bool) -> float:
+def capped(scales: list[Scale]) -> list[Scale]:
+    """A usual start gives all layers either one rms or one row length, so only a layer far above both is cut."""
+    layers = [scale for scale in scales if scale.fan_in > 1]
+    usual = group_scale(layers)
+
+    def cap(inputs: int) -> float:
+        return LARGEST_SCALE * max(usual.typical_rms, usual.typical_row / math.sqrt(inputs))
+
+    return [Scale(min(rms, cap(inputs)) if inputs > 1 else rms, inputs) for rms, inputs in scales]
+
+
+def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
     """A tensor's own scale, or its group's typical one if it starts near zero."""
     root = math.sqrt(start.fan_in)
     if start.rms < NO_SCALE:
@@ -72,8 +88,9 @@ def first_radius(start: Start, group: GroupScale, constrained: bool) -> float:
     return max(start.rms, min(SHORTEST_ROW, group.longest_row) / root)
 
 
-def next_radius(radius: float, first: float, rms: float, k: int) -> float:
+def next_radius(radius: float, first: float, rms: float, k: int, pace: Pace) -> float:
     """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
     fallen = min(radius, max(FALL * radius, rms))
     grown = min(rms / 2, first * (1 + k / PACE) ** 2)
-    return max(first, fallen, grown)
+    floor = min(first, max(LOWEST_SHARE * first, rms)) if pace.deep_convolutional else first
+    return max(floor, fallen, grown)

@@ -25,6 +25,7 @@ FULLY_STIFF = 0.5  # the fall of the lead from its longest at which the damping 
 STIFFNESS_FALL = 0.01
 WIDEST = 1 << 16  # so that a row fits in the work buffers
 KERNEL_DIMS = 4  # or more
+LONGEST_1D_KERNEL = 63  # a longer last side is more likely that of stacked matrices, such as experts' or heads'
 FIRST_M = 10.0
 # Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
 FIRST_M_PER_LAYER = 2.5
@@ -70,9 +71,10 @@ class Pace(NamedTuple):
     lead: float = SHORTEST_LEAD
     old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
     past_stiffness: float = 0.0  # from earlier bounces, fading
-    # These two are settled at the group's first step.
+    # The rest is settled at the group's first step.
     convolutional: bool = False
     multilayer: bool = False
+    deep_convolutional: bool = False
 
     @property
     def stiffness(self) -> float:
@@ -127,14 +129,21 @@ def damped_width(param: Tensor) -> int:
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
-def is_convolutional(group: Iterable[Tensor], side: Iterable[Tensor]) -> bool:
+def _is_kernel(param: Tensor, layers: int) -> bool:
+    if param.dim() == KERNEL_DIMS - 1:
+        # Many other things have three dimensions: a batch of matrices, or a class token with a first side of 1.
+        return layers > SHALLOW and param.shape[0] > 1 and param.shape[2] <= LONGEST_1D_KERNEL
+    return param.dim() >= KERNEL_DIMS
+
+
+def is_convolutional(group: Iterable[Tensor], side: Iterable[Tensor], layers: int) -> bool:
     """Whether a group holds a kernel, a bias or a gain of a convolutional network on its side."""
-    kernels = [param for param in side if param.dim() >= KERNEL_DIMS]
+    kernels = [param for param in side if _is_kernel(param, layers)]
     if len(kernels) < 2:  # a single one may be an image, or a transformer's patch embedding
         return False
     # A transposed kernel has its outputs second. A vector of one entry is as likely a free variable as a bias.
     per_channel = {(channels,) for kernel in kernels for channels in kernel.shape[:2] if channels > 1}
-    return any(param.dim() >= KERNEL_DIMS or tuple(param.shape) in per_channel for param in group)
+    return any(_is_kernel(param, layers) or tuple(param.shape) in per_channel for param in group)
 
 
 def first_M(layers: int, convolutional: bool) -> float:
