@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from examples.common.images import to_unit_range
 from examples.common.networks import LATENT
 from scripts.neural import sweep
 from scripts.neural.conditions import CONDITIONS
@@ -79,9 +80,24 @@ def test_the_paper_script(tmp_path):
 def test_each_image_gan_draws_and_judges_28x28_images(task):
     generator, discriminator = IMAGE_GANS[task][0]()
     images = generator(torch.randn(3, LATENT))
-    assert images.shape == (3, 1, 28, 28)
-    assert images.abs().max() <= 1
+    assert images.shape == (3, 2 if task == "conditional-gan" else 1, 28, 28)
+    assert task == "style-gan" or images[:, 0].abs().max() <= 1  # its last layer is linear
     assert discriminator(images).shape == (3, 1)
+
+
+def test_the_conditional_gans_real_images_keep_their_labels(tmp_path):
+    suite = Suite(tmp_path, tmp_path, development=True)
+    known = to_unit_range(suite._data.images)
+    for image, label in suite.game("conditional-gan", 4, with_prox=True)._real(4):
+        assert (label == suite._data.labels[(known - image).abs().sum((1, 2, 3)).argmin()]).all()
+
+
+@pytest.mark.parametrize("task", ["style-gan", "conditional-gan", "conv1d-gan"])
+def test_every_weight_of_a_named_gan_is_trained(task, tmp_path):
+    game = Suite(tmp_path, tmp_path, development=True).game(task, 4, with_prox=True)
+    trainer = Trainer(game, Run(task, "StochasticGMP", 0), CONDITIONS["usual"])
+    assert list(trainer.train(1)) == [1]
+    assert all(param.grad is not None for param in trainer.min_params + trainer.max_params)
 
 
 def test_filled_digits_are_thick_unequal_and_repeatable():

@@ -39,6 +39,19 @@ def all_convolutional() -> Players:
     return generator, discriminator
 
 
+def one_dimensional() -> Players:
+    """An image is a signal of 28 samples in 28 channels, as a spectrogram would be."""
+    generator = nn.Sequential(nn.Linear(LATENT, 128 * 7), nn.Unflatten(1, (128, 7)), nn.BatchNorm1d(128), nn.ReLU())
+    for inputs in (128, 64):
+        generator.extend([nn.ConvTranspose1d(inputs, 64, 6, 2, 2), nn.BatchNorm1d(64), nn.ReLU()])
+    generator.extend([nn.Conv1d(64, 28, 5, 1, 2), nn.Tanh(), nn.Unflatten(1, (1, 28))])
+    discriminator = nn.Sequential(nn.Flatten(1, 2), nn.Conv1d(28, 64, 5, 1, 2), _leaky())
+    for outputs in (64, 128):
+        discriminator.extend([nn.Conv1d(64, outputs, 6, 2, 2), nn.BatchNorm1d(outputs), _leaky()])
+    discriminator.extend([nn.Flatten(), nn.Linear(128 * 7, 1)])
+    return generator, discriminator
+
+
 class _Residual(nn.Module):
     def __init__(self, branch: list[nn.Module], shortcut: list[nn.Module]) -> None:
         super().__init__()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
-from scripts.neural import architectures
+from scripts.neural import architectures, conditional, style
 from scripts.neural.filled_digits import filled
 from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Losses, Scores
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
@@ -41,6 +41,9 @@ TASKS |= {
     "mlp-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
     "conv-gan": Task(1500, 32, _GAN_BETAS, 3e-3),
     "resnet-sn": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
+    "style-gan": Task(1500, 32, ((0.0, 0.99), (0.5, 0.999)), 3e-2),
+    "conditional-gan": Task(1500, 32, _GAN_BETAS, 3e-3),
+    "conv1d-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
 }
 
 
@@ -57,6 +60,9 @@ IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "mlp-gan": (architectures.fully_connected, _LOGISTIC),
     "conv-gan": (architectures.all_convolutional, _LOGISTIC),
     "resnet-sn": (architectures.residual, _HINGE),
+    "style-gan": (style.styled, (losses.non_saturating_generator, style.r1_discriminator)),
+    "conditional-gan": (conditional.conditional, _LOGISTIC),
+    "conv1d-gan": (architectures.one_dimensional, _LOGISTIC),
 }
 
 
@@ -97,12 +103,14 @@ class Suite:
 
     def _judge_images(self, images: Tensor) -> Scores:
         network, real = self._features
-        fake = network(images)
+        fake = network(images[:, :1])  # without a conditional GAN's labels
         precision, recall = precision_recall(real[:: len(real) // 2500], fake[:2500])
         return {"score": frechet_distance(real, fake), "precision": precision, "recall": recall}
 
-    def _real_images(self, count: int) -> Tensor:
-        return to_unit_range(self._data.images[torch.randint(len(self._data.images), (count,))])
+    def _real_images(self, count: int, labelled: bool) -> Tensor:
+        chosen = torch.randint(len(self._data.images), (count,))
+        images = to_unit_range(self._data.images[chosen])
+        return conditional.with_labels(images, self._data.labels[chosen]) if labelled else images
 
     def _mixture(self, task: str) -> gaussians.Mixture:
         if self.development:
@@ -115,7 +123,8 @@ class Suite:
             players = build()
             for player in players:
                 player.to(memory_format=torch.channels_last)
-            return Gan(players, image_losses, self._real_images, self._judge_images, networks.LATENT, batch)
+            real = partial(self._real_images, labelled=build is conditional.conditional)
+            return Gan(players, image_losses, real, self._judge_images, networks.LATENT, batch)
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
         if task == "constrained":
