@@ -104,6 +104,15 @@ def assert_resumes_exactly(build, steps_before):
     assert_identical(saved, untouched)
 
 
+def released_run(name):
+    """A run that an earlier release saved: its optimizer, its parameters, and what that release reached later."""
+    saved = torch.load(ROOT / f"tests/checkpoints/{name}.pt", weights_only=True)
+    params = [leaf(weights) for weights in saved["weights"]]
+    opt = StochasticGMP(params)
+    opt.load_state_dict(saved["optimizer"])
+    return opt, params, saved["later"]
+
+
 def monotone_matrix(n, strong=0.0):
     root, skew = torch.randn(n, n // 2) / n**0.5, torch.randn(n, n) / n**0.5
     return root @ root.T + skew - skew.T + strong * torch.eye(n)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import ROOT, assert_resumes_exactly, leaf, stochastic, train
+from tests.helpers import assert_resumes_exactly, leaf, released_run, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 KERNEL = (2, 4, 2, 2)  # a fan-in of 16
@@ -13,8 +13,8 @@ def filled(shape, rms):
     return leaf(torch.full(shape, rms))
 
 
-def kernels(count, rms=0.1):
-    return [filled(KERNEL, rms) for _ in range(count)]
+def kernels(count):
+    return [filled(KERNEL, 0.1) for _ in range(count)]
 
 
 def radius_after(opt, param, loss, steps=1):
@@ -107,9 +107,6 @@ def test_a_run_resumes_exactly(make, saved_after):
 
 def test_a_run_from_format_6_goes_on_as_it_would_have():
     """The file holds a run on this loss after 10 steps, and the weights that format 6's release reached after 70."""
-    saved = torch.load(ROOT / "tests/checkpoints/format_6_deep.pt", weights_only=True)
-    params = [leaf(weights) for weights in saved["weights"]]
-    opt = StochasticGMP(params)
-    opt.load_state_dict(saved["optimizer"])
+    opt, params, later = released_run("format_6_deep")
     train(opt, lambda: sum(param.square().sum() for param in params), 60)
-    torch.testing.assert_close([param.detach() for param in params], saved["later"])
+    torch.testing.assert_close([param.detach() for param in params], later)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import ROOT, assert_resumes_exactly, leaf, stochastic, train
+from tests.helpers import assert_resumes_exactly, leaf, released_run, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 WIDE, NARROW = (256, 256), (2, 2)
@@ -89,9 +89,6 @@ def test_a_run_resumes_exactly(make, saved_after):
 
 def test_a_run_from_format_5_goes_on_as_it_would_have():
     """The file holds a run on this loss after 10 steps, and the radii that format 5's release reached after 210."""
-    saved = torch.load(ROOT / "tests/checkpoints/format_5_wide.pt", weights_only=True)
-    params = [leaf(weights) for weights in saved["weights"]]
-    opt = StochasticGMP(params)
-    opt.load_state_dict(saved["optimizer"])
+    opt, params, later = released_run("format_5_wide")
     pull(opt, params, 200)
-    assert [opt.state[param]["radius"] for param in params] == pytest.approx(saved["later"], rel=1e-3)
+    assert [opt.state[param]["radius"] for param in params] == pytest.approx(later, rel=1e-3)
