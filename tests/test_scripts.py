@@ -80,7 +80,7 @@ def test_the_paper_script(tmp_path):
 def test_each_image_gan_draws_and_judges_28x28_images(task):
     generator, discriminator = IMAGE_GANS[task][0]()
     images = generator(torch.randn(3, LATENT))
-    assert images.shape == (3, 2 if task == "conditional-gan" else 1, 28, 28)
+    assert images.shape == (3, 2 if task.startswith("conditional") else 1, 28, 28)
     assert task == "style-gan" or images[:, 0].abs().max() <= 1  # its last layer is linear
     assert discriminator(images).shape == (3, 1)
 
@@ -92,7 +92,7 @@ def test_the_conditional_gans_real_images_keep_their_labels(tmp_path):
         assert (label == suite._data.labels[(known - image).abs().sum((1, 2, 3)).argmin()]).all()
 
 
-@pytest.mark.parametrize("task", ["style-gan", "conditional-gan", "conv1d-gan"])
+@pytest.mark.parametrize("task", ["style-gan", "conditional-gan", "conditional-mlp", "conv1d-gan"])
 def test_every_weight_of_a_named_gan_is_trained(task, tmp_path):
     game = Suite(tmp_path, tmp_path, development=True).game(task, 4, with_prox=True)
     trainer = Trainer(game, Run(task, "StochasticGMP", 0), CONDITIONS["usual"])

@@ -43,6 +43,7 @@ TASKS |= {
     "resnet-sn": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "style-gan": Task(1500, 32, ((0.0, 0.99), (0.5, 0.999)), 3e-2),
     "conditional-gan": Task(1500, 32, _GAN_BETAS, 3e-3),
+    "conditional-mlp": Task(1500, 32, _GAN_BETAS, 1e-3),
     "conv1d-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
 }
 
@@ -53,6 +54,7 @@ def _as_in_examples(norm: str) -> architectures.Players:
 
 _LOGISTIC = losses.non_saturating_generator, losses.logistic_discriminator
 _HINGE = losses.linear_generator, losses.hinge_discriminator
+_LEAST_SQUARES = conditional.least_squares_generator, conditional.least_squares_discriminator
 IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "dcgan": (partial(_as_in_examples, "batch"), _LOGISTIC),
     "wgan-gp": (partial(_as_in_examples, "none"), (losses.linear_generator, losses.wasserstein_critic)),
@@ -62,6 +64,7 @@ IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "resnet-sn": (architectures.residual, _HINGE),
     "style-gan": (style.styled, (losses.non_saturating_generator, style.r1_discriminator)),
     "conditional-gan": (conditional.conditional, _LOGISTIC),
+    "conditional-mlp": (conditional.conditional_mlp, _LEAST_SQUARES),
     "conv1d-gan": (architectures.one_dimensional, _LOGISTIC),
 }
 
@@ -123,7 +126,7 @@ class Suite:
             players = build()
             for player in players:
                 player.to(memory_format=torch.channels_last)
-            real = partial(self._real_images, labelled=build is conditional.conditional)
+            real = partial(self._real_images, labelled=task.startswith("conditional"))
             return Gan(players, image_losses, real, self._judge_images, networks.LATENT, batch)
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
