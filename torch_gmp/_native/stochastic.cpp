@@ -5,7 +5,7 @@ namespace stochastic {
 enum Buffer { MOMENTUM, SECOND_MOMENT, STRIDE, AVERAGE };
 // In the order of `_numbers` in _stochastic/native.py. The tensors' radii follow them, and then their dampings.
 enum Number {
-  GRAD_SHARE, RISE_SHARE, FLOOR, TESTED, SIGN, DECAY, FALL, OLD_LEAD, LEAD,
+  MOMENTUM_SHARE, RISE_SHARE, FLOOR, TESTED, SIGN, GRAD_SHARE, DECAY, FALL, OLD_LEAD, LEAD,
   GAIN, AVERAGE_SHARE, OLD_BIAS, METRIC_BIAS, RADII
 };
 using Test = std::array<Real, 5>;  // a rule.Test
@@ -23,8 +23,8 @@ template <bool tested, bool damped>
 static Test advance(const Call& call, const Piece& piece, double damping) {
   const double *n = call.numbers, radius = n[RADII + piece.tensor];
   const Vec zero(0), decay(n[DECAY]), fall(n[FALL]), floor(n[FLOOR]), rise_share(n[RISE_SHARE]);
-  const Vec grad_share(n[GRAD_SHARE]), scale(n[GAIN] * radius), ahead(1 + n[LEAD]), back(-n[OLD_LEAD]);
-  const Vec average_share(n[AVERAGE_SHARE]), unbias(1 / n[OLD_BIAS]);
+  const Vec momentum_share(n[MOMENTUM_SHARE]), scale(n[GAIN] * radius), ahead(1 + n[LEAD]), back(-n[OLD_LEAD]);
+  const Vec average_share(n[AVERAGE_SHARE]), unbias(1 / n[OLD_BIAS]), grad_share(n[GRAD_SHARE]);
   const Real* const grads = piece.grad;
   Real *const weights = piece.weights, *const strides = call.state[STRIDE] + piece.start;
   Real *const momenta = call.state[MOMENTUM] + piece.start, *const seconds = call.state[SECOND_MOMENT] + piece.start;
@@ -34,10 +34,10 @@ static Test advance(const Call& call, const Piece& piece, double damping) {
     Vec grad, momentum, second, root;
   };
   const auto moments = [&](int64_t i, auto lanes) {
-    const Vec grad = fmadd(decay, load(weights + i, lanes), load(grads + i, lanes));
+    const Vec grad = fmadd(decay, load(weights + i, lanes), grad_share * load(grads + i, lanes));
     const Vec old = load(momenta + i, lanes), fallen = fall * load(seconds + i, lanes);
     const Vec second = fmadd(rise_share, at::vec::clamp_min(fmadd(grad, grad, floor) - fallen, zero), fallen);
-    return Moments{grad, fmadd(grad_share, grad - old, old), second, second.sqrt()};
+    return Moments{grad, fmadd(momentum_share, grad - old, old), second, second.sqrt()};
   };
   Vec row_momentum = zero, row_root = zero;
   const auto add_to_row = [&](int64_t i, auto lanes) {

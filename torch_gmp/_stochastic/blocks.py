@@ -60,12 +60,14 @@ class Slab:
         parts = [self.leaves[0].flat(grads[0])] if whole else map(self._precise, self._chunks(grads[0]))
         return [torch.dot(part, part) for part in parts]
 
-    def pieces(self, grads: list[Tensor], decay: float) -> Iterator[Piece]:
+    def pieces(self, grads: list[Tensor], share: float, decay: float) -> Iterator[Piece]:
         (leaf,) = self.leaves
         for weights, grad, at in zip(
             self._chunks(leaf.weights()), self._chunks(grads[0]), self._stretches, strict=True
         ):
             grad = self._precise(grad)
+            if share < 1:
+                grad = torch.mul(grad, share, out=self._grad_buffer[: len(grad)])
             if decay:
                 grad = torch.add(grad, weights, alpha=decay, out=self._grad_buffer[: len(grad)])
             yield weights, grad, at, leaf.state["radius"]
@@ -110,7 +112,7 @@ class Bundle:
         self._gather_grads(grads)
         return [torch.dot(self._flat_grad, self._flat_grad)]
 
-    def pieces(self, grads: list[Tensor], decay: float) -> Iterator[Piece]:
+    def pieces(self, grads: list[Tensor], share: float, decay: float) -> Iterator[Piece]:
         radii = [leaf.state["radius"] for leaf in self.leaves]
         if radii != self._radii:
             self._radii = radii
@@ -121,6 +123,8 @@ class Bundle:
             self._weights.zero_()
         weights = [leaf.weights() for leaf in self.leaves]
         torch._foreach_copy_(self._weight_views, weights)
+        if share < 1:
+            self._grad.mul_(share)
         if decay:
             self._grad.add_(self._weights, alpha=decay)
         yield self._weights, self._grad, self._stretch, self._column

@@ -100,7 +100,7 @@ class PackedUnit:
     def _pieces(self, step: Step) -> Iterator[tuple[Piece, int]]:
         for block, run in self._blocks:
             k = block.leaves[0].state["step"] + 1
-            for piece in block.pieces(self._grads(run), step.sign * step.weight_decay):
+            for piece in block.pieces(self._grads(run), step.grad_share, step.sign * step.weight_decay):
                 yield piece, k
 
     def look_ahead(self, step: Step) -> None:

@@ -61,7 +61,7 @@ class PlainUnit:
     def _gradient(self, step: Step) -> Tensor:
         grad = self._leaf.grad()
         assert grad is not None
-        return grad.to(self._leaf.dtype) + step.sign * step.weight_decay * self._leaf.weights()
+        return step.grad_share * grad.to(self._leaf.dtype) + step.sign * step.weight_decay * self._leaf.weights()
 
     def _push_and_metric(self, momentum: Tensor, second_moment: Tensor, step: Step, n: int) -> tuple[Tensor, Tensor]:
         metric = second_moment.sqrt() / (step.metric_bias(n) * self._leaf.state["radius"])

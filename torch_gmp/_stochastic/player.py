@@ -11,7 +11,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import radii, rule
+from torch_gmp._stochastic import bursts, radii, rule
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -122,12 +122,13 @@ class Player:
             test = rule.Test(*map(sum, zip(*totals, strict=True)))
             self.group["next_M"] = tuple(rule.next_pace(self._pace, test))
 
-    def _step(self, tested: bool) -> rule.Step:
+    def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
         group = self.group
         rate, sign = rule.rate(float(group["lr"]), group["M"], group["updates"] + 1), -1.0 if group["maximize"] else 1.0
         pace = self._pace
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
-        return rule.Step(rate, sign, group["weight_decay"], self._fresh, tested, old_lead, lead, stiffness, pace.memory)
+        decay = group["weight_decay"]
+        return rule.Step(rate, sign, decay, self._fresh, tested, old_lead, lead, stiffness, pace.memory, grad_share)
 
     def look_ahead(self) -> None:
         for unit in self._units:
@@ -146,7 +147,9 @@ class Player:
         multilayer = not self._constrained and layers >= rule.MULTILAYER
         pace = self._pace._replace(M=rule.first_M(layers, convolutional), convolutional=convolutional)
         pace = pace._replace(multilayer=multilayer, deep_convolutional=convolutional and layers > rule.SHALLOW)
-        self.group["next_M"] = tuple(pace)
+        # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.
+        guarded = multilayer and not convolutional and any(leaf.param.numel() > 1 for leaf in self.active)
+        self.group["next_M"] = tuple(pace._replace(guarded=guarded))
 
     def _scales(self) -> dict[Leaf, radii.Scale]:
         scales = [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
@@ -176,10 +179,12 @@ class Player:
             self._give_first_radii(new)
         if self._follows_test:
             self._update_radii()
-        pace = self._pace
+        pace, k, grad_share = self._pace, group["updates"] + 1, 1.0
+        if pace.guarded and not self._fresh:  # a fresh step has looked ahead before its gradient's length is read
+            grad_share, pace = bursts.cut(pace, sum(self._grad_squares), k)
         group["M"] = pace.M
-        step = self._step(tested=(group["updates"] + 1) % rule.TEST_EVERY == 0)
-        group.update(updates=group["updates"] + 1, next_M=tuple(pace._replace(old_lead=pace.lead)))
+        step = self._step(k % rule.TEST_EVERY == 0, grad_share)
+        group.update(updates=k, next_M=tuple(pace._replace(old_lead=pace.lead)))
         group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]
         units = [unit for unit in self._units if unit.active]
         terms = [unit.advance(step) for unit in units]

@@ -71,10 +71,12 @@ class Pace(NamedTuple):
     lead: float = SHORTEST_LEAD
     old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
     past_stiffness: float = 0.0  # from earlier bounces, fading
-    # The rest is settled at the group's first step.
+    # The next four are settled at the group's first step.
     convolutional: bool = False
     multilayer: bool = False
     deep_convolutional: bool = False
+    guarded: bool = False  # against bursts
+    usual_square: float = 0.0  # of the gradient's length, if guarded
 
     @property
     def stiffness(self) -> float:
@@ -98,6 +100,7 @@ class Step:
     lead: float  # and after it
     stiffness: float  # from 0 to 1
     memory: Memory
+    grad_share: float  # below 1 in a burst
 
     @property
     def fall(self) -> float:
