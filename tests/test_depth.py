@@ -18,7 +18,7 @@ def M_after(opt, used, steps=1):
 
 
 @stochastic
-@pytest.mark.parametrize("setup", [None, prox.Box(-1, 1)])
+@pytest.mark.parametrize("setup", [None, prox.Box(-9, 9)])
 @pytest.mark.parametrize(("layers", "M"), [(0, 10), (4, 10), (5, 12.5), (20, 50), (50, 125), (70, 125)])
 def test_matrices_and_kernels_count_but_vectors_do_not(make, setup, layers, M):
     params = tensors(layers // 2) + tensors(layers - layers // 2, (2, 1, 3, 3))

@@ -44,7 +44,7 @@ class StochasticGMP(MinimaxOptimizer):
         params: Parameters, or groups of them. A group may set the next four options, and a "name".
         lr: Multiplies the step, so that schedulers work. Leave it at 1.
         maximize: Whether the parameters ascend the loss.
-        prox: The feasible set and geometry of each tensor. A start outside it is projected by the first step.
+        prox: The feasible set and geometry of each tensor. From a start outside it, the first step only projects.
         weight_decay: Adds weight_decay |x|^2 / 2 to what the player minimises, as in Adam.
         extrapolation: "past" looks ahead with the last gradient, and takes one gradient a step. "fresh" calls the
             closure twice, at z and at w, and the parameters hold z.
@@ -171,10 +171,13 @@ class StochasticGMP(MinimaxOptimizer):
         return probes + [player.probe() for player in players]
 
     def _finish(self, players: list[Player], probes: list[list[float]], calls: int) -> bool:
-        """Read the probes, and advance unless a gradient is not finite. Return whether it was finite."""
+        """Read the probes, and advance unless a gradient is not finite. Return whether the step counts."""
         self._workspace.mailbox.deliver()
         first, squares = self.param_groups[0], [square for probe in probes for square in probe]
-        if not all(map(math.isfinite, squares)):
+        strayed = [player.bring_in_strays() for player in players]
+        if any(strayed):
+            players = []  # one stray spoils every group's gradient
+        elif not all(map(math.isfinite, squares)):
             self._skip()
             return False
         if squares:

@@ -11,7 +11,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bursts, radii, rule
+from torch_gmp._stochastic import bursts, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -63,6 +63,7 @@ class Player:
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []
+        self._strays: list[Leaf] = []
 
     @property
     def active(self) -> list[Leaf]:
@@ -101,11 +102,20 @@ class Player:
         if scales and self._needs_scales():  # first, so that the gradient is still in cache for the step
             for unit in self._units:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
+        if scales and self._constrained:
+            self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
                 self._mailbox.post(square.view(1), unit.spread, self._grad_squares.extend)
         return self._grad_squares
+
+    def bring_in_strays(self) -> bool:
+        """Project the tensors that the probe found to start outside the set, and return whether there were any."""
+        found, self._strays = self._strays, []
+        for leaf in found:
+            strays.bring_in(leaf, self.group["prox"])
+        return bool(found)
 
     def _needs_scales(self) -> bool:
         """Whether `advance` is going to set a radius."""
