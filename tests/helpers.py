@@ -29,6 +29,10 @@ def leaf(values):
     return torch.as_tensor(values).clone().requires_grad_()
 
 
+def tensors(*shapes):
+    return [leaf(torch.randn(shape)) for shape in shapes]
+
+
 def closure_of(optimizer, loss):
     def closure():
         optimizer.zero_grad()
@@ -42,6 +46,10 @@ def closure_of(optimizer, loss):
 def train(optimizer, loss, steps):
     for _ in range(steps):
         optimizer.step(closure_of(optimizer, loss))
+
+
+def push(opt, params, size, steps):
+    train(opt, lambda: size * sum(param.sum() for param in params), steps)
 
 
 def players(u, v, prox_u=None, prox_v=None):

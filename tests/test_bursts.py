@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from tests.helpers import Fresh, assert_resumes_exactly, leaf, released_run, train
+from tests.helpers import Fresh, assert_resumes_exactly, leaf, push, released_run, tensors, train
 from torch_gmp import StochasticGMP, prox
 
 LAYERS = [(3, 4)] * 3
@@ -20,7 +20,7 @@ def shares_taken_in(opt, lengths):
     params = [param for group in opt.param_groups for param in group["params"]]
     shares, momentum = [], 0.0
     for length in lengths:
-        train(opt, lambda length=length: length * sum(param.sum() for param in params), 1)
+        push(opt, params, length, 1)
         before, momentum = momentum, opt.state[params[0]]["momentum"].flatten()[0].item()
         shares.append((2 * momentum - before) / length if length else 1)
     return shares
@@ -85,7 +85,7 @@ def test_steps_with_a_zero_gradient_do_not_make_the_next_one_a_burst():
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("fused", [False, True])
 def test_each_path_steps_as_on_the_cut_gradient_and_leaves_the_users_alone(fused):
-    params = [leaf(torch.randn(shape)) for shape in ((3, 4), (5, 40), (300, 301), (7,))]
+    params = tensors((3, 4), (5, 40), (300, 301), (7,))
     fast, plain, by_hand = (
         StochasticGMP(copy.deepcopy(params), weight_decay=0.3, **options)
         for options in ({"fused": fused}, {"prox": prox.Unconstrained()}, {})
@@ -106,7 +106,7 @@ def test_each_path_steps_as_on_the_cut_gradient_and_leaves_the_users_alone(fused
 @pytest.mark.parametrize("saved_after", [0, 7, 9])
 def test_a_run_resumes_exactly_around_a_burst(saved_after):
     def build(_original):
-        opt = StochasticGMP(params := [leaf(torch.randn(shape)) for shape in LAYERS])
+        opt = StochasticGMP(params := tensors(*LAYERS))
         return opt, lambda: (100 if opt.diagnostics().steps >= 8 else 1) * sum(x.square().sum() for x in params)
 
     assert_resumes_exactly(build, saved_after)

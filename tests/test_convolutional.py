@@ -8,18 +8,21 @@ import torch
 from torch import nn
 
 from tests import transcriptions
-from tests.helpers import ROOT, Fresh, assert_identical, leaf, snapshot, stochastic, through_a_file, train
+from tests.helpers import (
+    ROOT,
+    Fresh,
+    assert_identical,
+    leaf,
+    push,
+    snapshot,
+    stochastic,
+    tensors,
+    through_a_file,
+    train,
+)
 from torch_gmp import StochasticGMP, prox
 
 KERNEL = (3, 2, 3, 3)
-
-
-def tensors(*shapes):
-    return [leaf(torch.randn(shape)) for shape in shapes]
-
-
-def push(opt, params, size, steps):
-    train(opt, lambda: size * sum(param.sum() for param in params), steps)
 
 
 @pytest.mark.usefixtures("float64")
