@@ -55,10 +55,12 @@ def test_a_wide_sweep_finds_betas_that_win_only_at_their_own_rate():
     assert (wide.lr, wide.betas) == (3e-3, (0.0, 0.9))
 
 
-@pytest.mark.parametrize(("method", "rates"), [("StochasticGMP", [1, 1]), ("StochasticGMP+slow-critic", [1, 0.4])])
-def test_only_the_slow_critic_has_a_lower_rate(tmp_path, method, rates):
+@pytest.mark.parametrize(
+    ("variant", "rates"), [("", [1, 1]), ("+slow-critic", [1, 0.4]), ("+slow-generator", [0.4, 1])]
+)
+def test_only_the_slow_player_has_a_lower_rate(tmp_path, variant, rates):
     suite = Suite(tmp_path, tmp_path, development=False, quick=True)
-    run = Plan(suite).settings("ring", method)["average"]
+    run = Plan(suite).settings("ring", f"StochasticGMP{variant}")["average"]
     trainer = Trainer(suite.game("ring", 8, with_prox=True), run, CONDITIONS["usual"])
     assert list(trainer.train(2)) == [1, 2]
     assert [optimizer.param_groups[0]["lr"] for optimizer in trainer.optimizers] == rates

@@ -13,10 +13,12 @@ from scripts.store import Record, Store
 
 RULE = 14  # raise it when StochasticGMP's rule changes, so that runs of an earlier rule are not reused
 WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
-SLOW_CRITIC = "StochasticGMP+slow-critic"  # whether the players' balance needs tuning
-SLOW_CRITIC_LR = 0.4  # chosen on development data
+# These two show whether the players' balance needs tuning.
+SLOW_CRITIC = "StochasticGMP+slow-critic"
+SLOW_GENERATOR = "StochasticGMP+slow-generator"
+SLOW_LR = 0.4  # chosen on development data
 USUAL_METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
-METHODS = (*USUAL_METHODS, SLOW_CRITIC)
+METHODS = (*USUAL_METHODS, SLOW_CRITIC, SLOW_GENERATOR)
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 STRESSED_METHODS = ("StochasticGMP", "Adam")
@@ -47,7 +49,9 @@ class Plan:
         if method == WITH_DECAY:
             start = replace(start, method="StochasticGMP", decay=True)
         if method == SLOW_CRITIC:
-            start = replace(start, method="StochasticGMP", ratio=SLOW_CRITIC_LR)
+            start = replace(start, method="StochasticGMP", ratio=SLOW_LR)
+        if method == SLOW_GENERATOR:
+            start = replace(start, method="StochasticGMP", lr=SLOW_LR, ratio=1 / SLOW_LR)
         if method in SWEPT:
             return sweep.tune(start, self.result, self.suite.quick, self.wide_sweep)
         return dict.fromkeys(sweep.ITERATES, start)

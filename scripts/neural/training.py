@@ -28,7 +28,7 @@ class Run:
     method: str
     seed: int
     condition: str = "usual"
-    # The peers' sweep sets the rest. StochasticGMP's variants set the decay or the ratio.
+    # The peers' sweep sets the rest. StochasticGMP's variants set the decay or the rates.
     lr: float = 1.0
     decay: bool = False  # linearly to zero
     ratio: float = 1.0  # the max player's learning rate over the min player's
@@ -47,7 +47,8 @@ class Trainer:
         if run.method == "GMP":
             return [GMP([{"params": players[0]}, {"params": players[1], "maximize": True, "prox": self.game.max_prox}])]
         if run.method == "StochasticGMP":
-            return [StochasticGMP(players[0]), StochasticGMP(players[1], lr=run.ratio, prox=self.game.max_prox)]
+            max_optimizer = StochasticGMP(players[1], run.lr * run.ratio, prox=self.game.max_prox)
+            return [StochasticGMP(players[0], run.lr), max_optimizer]
         if run.method == "Prodigy":
             return [Prodigy(params, betas=TASKS[run.task].betas[0]) for params in players]
         kind = torch.optim.Adam if run.method == "Adam" else ExtraAdam
