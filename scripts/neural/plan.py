@@ -16,7 +16,7 @@ WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the 
 # These two show whether the players' balance needs tuning.
 SLOW_CRITIC = "StochasticGMP+slow-critic"
 SLOW_GENERATOR = "StochasticGMP+slow-generator"
-SLOW_LR = 0.4  # chosen on development data
+SLOW_CRITIC_LR = SLOW_GENERATOR_LR = 0.4  # chosen on development data
 USUAL_METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 METHODS = (*USUAL_METHODS, SLOW_CRITIC, SLOW_GENERATOR)
 SWEPT = ("Adam", "ExtraAdam")
@@ -49,9 +49,9 @@ class Plan:
         if method == WITH_DECAY:
             start = replace(start, method="StochasticGMP", decay=True)
         if method == SLOW_CRITIC:
-            start = replace(start, method="StochasticGMP", ratio=SLOW_LR)
+            start = replace(start, method="StochasticGMP", ratio=SLOW_CRITIC_LR)
         if method == SLOW_GENERATOR:
-            start = replace(start, method="StochasticGMP", lr=SLOW_LR, ratio=1 / SLOW_LR)
+            start = replace(start, method="StochasticGMP", lr=SLOW_GENERATOR_LR, ratio=1 / SLOW_GENERATOR_LR)
         if method in SWEPT:
             return sweep.tune(start, self.result, self.suite.quick, self.wide_sweep)
         return dict.fromkeys(sweep.ITERATES, start)
