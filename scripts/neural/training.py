@@ -34,6 +34,11 @@ class Run:
     ratio: float = 1.0  # the max player's learning rate over the min player's
     betas: tuple[float, float] = (0.5, 0.999)
 
+    @property
+    def rates(self) -> tuple[float, float]:
+        """The min player's learning rate, and the max player's."""
+        return self.lr, self.lr * self.ratio
+
 
 class Trainer:
     def __init__(self, game: Game, run: Run, condition: Condition) -> None:
@@ -43,16 +48,15 @@ class Trainer:
         self._peer_average = [param.detach().clone() for param in self.min_params]
 
     def _optimizers(self) -> list[Any]:
-        run, players = self.run, (self.min_params, self.max_params)
+        run, players, rates = self.run, (self.min_params, self.max_params), self.run.rates
         if run.method == "GMP":
             return [GMP([{"params": players[0]}, {"params": players[1], "maximize": True, "prox": self.game.max_prox}])]
         if run.method == "StochasticGMP":
-            max_optimizer = StochasticGMP(players[1], run.lr * run.ratio, prox=self.game.max_prox)
-            return [StochasticGMP(players[0], run.lr), max_optimizer]
+            return [StochasticGMP(players[0], rates[0]), StochasticGMP(players[1], rates[1], prox=self.game.max_prox)]
         if run.method == "Prodigy":
             return [Prodigy(params, betas=TASKS[run.task].betas[0]) for params in players]
         kind = torch.optim.Adam if run.method == "Adam" else ExtraAdam
-        return [kind(players[0], run.lr, run.betas), kind(players[1], run.lr * run.ratio, run.betas)]
+        return [kind(players[0], rates[0], run.betas), kind(players[1], rates[1], run.betas)]
 
     def _backward(self, loss: Tensor, params: list[Any]) -> None:
         for param in params:
@@ -85,8 +89,8 @@ class Trainer:
         self.optimizers[0].backward(self.game.min_loss(output), self.game.max_loss(output.detach()))
 
     def _decay(self, optimizers: list[Optimizer], remaining: float) -> None:
-        for optimizer, ratio in zip(optimizers, (1.0, self.run.ratio), strict=True):
-            optimizer.param_groups[0]["lr"] = self.run.lr * ratio * remaining
+        for optimizer, rate in zip(optimizers, self.run.rates, strict=True):
+            optimizer.param_groups[0]["lr"] = rate * remaining
 
     def train(self, budget: int) -> Iterator[int]:
         """Yield the number of gradients spent after each update."""
