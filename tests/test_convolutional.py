@@ -57,7 +57,7 @@ def test_steps_match_the_transcription(make, setup):
 def test_only_a_free_convolutional_group_soon_forgets_a_burst(shapes, setup, recovers):
     params = tensors(*shapes)
     opt = StochasticGMP(params, lr=0.1, prox=setup)
-    for size, steps in ((100, 1), (1, 300)):  # a first gradient is never cut
+    for size, steps in ((100, 2), (1, 300)):  # first gradients are never cut, but a lone one is forgotten
         push(opt, params, size, steps)
     before = params[0].detach().clone()
     push(opt, params, 1, 8)

@@ -1,10 +1,12 @@
 """A gradient that was taken outside a tensor's set leaves no trace."""
 
+import copy
+
 import pytest
 import torch
 
-from tests.helpers import assert_resumes_exactly, leaf, players, stochastic, train
-from torch_gmp import prox
+from tests.helpers import assert_resumes_exactly, leaf, players, push, stochastic, tensors, train
+from torch_gmp import StochasticGMP, prox
 
 START = [30.0, -20.0, 5.0]
 SETUPS = [prox.Box(-0.1, 0.1), prox.Ball(0.5), prox.NonNegative(), prox.Simplex(), prox.Entropy()]
@@ -80,3 +82,31 @@ def test_a_tensor_that_joins_later_is_projected_at_its_first_gradient(make):
 @pytest.mark.parametrize("saved_after", [0, 1, 2])
 def test_a_run_resumes_exactly_around_the_projection(make, saved_after):
     assert_resumes_exactly(lambda _original: game(make, START, SETUPS[0])[:2], saved_after)
+
+
+@pytest.mark.parametrize("shapes", [[(3,)], [(3, 4)] * 3], ids=["vector", "guarded"])
+def test_a_first_gradient_that_another_optimizers_stray_spoiled_is_forgotten(shapes):
+    found, stray = tensors(*shapes), leaf([1000.0])
+    opt, other = StochasticGMP(found), StochasticGMP([stray], prox=prox.Box(-1, 1))
+
+    def loss(params):
+        return lambda: (stray * sum(param.square().sum() for param in params)).sum()
+
+    train(opt, loss(found), 1)
+    train(other, stray.sum, 1)
+    unspoiled = StochasticGMP(expected := copy.deepcopy(found))
+    train(opt, loss(found), 40)
+    train(unspoiled, loss(expected), 40)
+    torch.testing.assert_close(found, expected)
+    assert opt.param_groups[0]["next_M"] == pytest.approx(unspoiled.param_groups[0]["next_M"])
+
+
+@stochastic
+@pytest.mark.parametrize(
+    ("lengths", "counted"), [([11, 1, 1], 2), ([9, 1, 1], 3), ([1, 0, 1], 3), ([1, 100, 1], 3), ([1, 1, 0.01], 3)]
+)
+def test_only_a_first_gradient_over_ten_times_the_second_is_forgotten(make, lengths, counted):
+    opt = make(params := tensors((3,)))
+    for length in lengths:
+        push(opt, params, length, 1)
+    assert opt.state[params[0]]["step"] == counted

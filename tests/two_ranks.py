@@ -17,6 +17,7 @@ from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
 from tests.helpers import OPTIMIZERS, train
 from torch_gmp import GMP, prox
+from torch_gmp._stochastic.rule import Pace
 
 BATCHES = torch.randn(12, 2, 8, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 
@@ -112,12 +113,27 @@ def leaves_split_rows_undamped(make, _stack):
     torch.testing.assert_close(split.full_tensor().flatten(), flat)
 
 
+def notices_clipped_weights(make, stack):
+    spread, single = build(make, stack), build(make, None)
+    for (model, opt), joined in ((spread, False), (single, True)):
+        for batch in BATCHES.split(1):
+            run(model, opt, batch, joined)
+            for param in model.parameters():
+                param.detach().clamp_(-0.03, 0.03)
+        assert all(Pace(*group["next_M"]).clipped for group in opt.param_groups)
+    assert same_on_every_rank(outcome(*spread)) == pytest.approx(outcome(*single), rel=1e-7)
+
+
 CHECKS = [
     (check, name, stack)
     for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
     for name in OPTIMIZERS
     for stack in ("ddp", "fsdp")
-] + [(check, "past", "fsdp") for check in (refuses_what_sharding_breaks, leaves_split_rows_undamped)]
+]
+CHECKS += [
+    (check, "past", "fsdp")
+    for check in (refuses_what_sharding_breaks, leaves_split_rows_undamped, notices_clipped_weights)
+]
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Detected an existing checkpoint")

@@ -16,7 +16,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -45,6 +45,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], False)  # no radius was capped, or fell below the first
     if version < 8:
         group["next_M"] = (*group["next_M"], False, 0.0)  # no burst was cut
+    if version < 9:
+        group["next_M"] = (*group["next_M"], False)  # clipped weights went unnoticed
 
 
 def copied(state: State) -> State:

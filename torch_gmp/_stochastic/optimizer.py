@@ -38,6 +38,7 @@ class StochasticGMP(MinimaxOptimizer):
     So have the matrices of a network of three or more layers, as it widens past 64 units.
     Such a network, unless it is convolutional, has a gradient cut if it is over five times the usual length.
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
+    Weights that the loop clips, as in a WGAN, are noticed by the second step, and stepped like those in a `prox.Box`.
     The rule has no convergence proof; `GMP` has.
 
     Args:
@@ -182,8 +183,7 @@ class StochasticGMP(MinimaxOptimizer):
             return False
         if squares:
             for player in players:
-                if not player.group["updates"] and player.active:
-                    player.give_first_pace(players)
+                player.settle(players)
                 player.advance()
             self._record(steps=first["steps"] + 1, operator_calls=first["operator_calls"] + calls, skipped_in_a_row=0)
         return True

@@ -11,7 +11,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bursts, radii, rule, strays
+from torch_gmp._stochastic import bursts, clipping, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -64,6 +64,7 @@ class Player:
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []
         self._strays: list[Leaf] = []
+        self._marked_as_clipped: list[bool] = []
 
     @property
     def active(self) -> list[Leaf]:
@@ -77,6 +78,10 @@ class Player:
     def _constrained(self) -> bool:
         setup = self.group["prox"]
         return setup is not None and type(setup) is not Unconstrained
+
+    @property
+    def _settling(self) -> bool:
+        return bool(self.group["updates"] < rule.SETTLING_STEPS)
 
     @property
     def _follows_test(self) -> bool:
@@ -104,6 +109,10 @@ class Player:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
+        self._marked_as_clipped = []
+        if scales and self._settling:
+            reach = (1 + rule.SHORTEST_LEAD) * rule.rate(float(self.group["lr"]), self.group["M"], 1)
+            self._marked_as_clipped = clipping.probe(self.leaves, reach, self._mailbox)
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
@@ -118,8 +127,8 @@ class Player:
         return bool(found)
 
     def _needs_scales(self) -> bool:
-        """Whether `advance` is going to set a radius."""
-        due = self._follows_test
+        """Whether `advance` may set a radius."""
+        due = self._follows_test or self._settling
         return any((due or not leaf.state["step"]) and leaf.param.grad is not None for leaf in self.leaves)
 
     def _receive_rms(self, unit: Unit, squares: list[float]) -> None:
@@ -147,19 +156,38 @@ class Player:
         for leaf in self._low_precision:
             leaf.publish()
 
-    def give_first_pace(self, players: list["Player"]) -> None:
-        """Look at the whole side, since one network is often split into groups."""
+    def settle(self, players: list["Player"]) -> None:
+        """Fit the rule to the network in the first steps. Look at the whole side, since one is often split up."""
+        if not (self.active and self._settling):
+            return
         allies = [player for player in players if player.group["maximize"] == self.group["maximize"]]
+        marks = [marked for ally in allies for marked in ally._marked_as_clipped]
+        clipped = clipping.is_clipped(marks) or any(ally._pace.clipped for ally in allies)
+        misled = strays.has_misled(self.group["grad_norm"], math.sqrt(sum(self._grad_squares)))
+        if self.group["updates"] and (misled or clipped != self._pace.clipped):
+            self._start_again()
+        if not self.group["updates"]:
+            self._give_first_pace(allies, clipped)
+
+    def _start_again(self) -> None:
+        """Forget a first step that was taken at weights that are gone. Its move stays, and was short."""
+        self.group.update(updates=0, next_M=tuple(rule.Pace()))
+        for leaf in self.leaves:
+            leaf.state["step"] = 0
+            for name in buffer_names(self.group):
+                leaf.buffer(name).zero_()
+
+    def _give_first_pace(self, allies: list["Player"], clipped: bool) -> None:
         layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
         free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
-        own = (leaf.param for leaf in self.active)
-        convolutional = not self._constrained and rule.is_convolutional(own, free, layers)
-        multilayer = not self._constrained and layers >= rule.MULTILAYER
-        pace = self._pace._replace(M=rule.first_M(layers, convolutional), convolutional=convolutional)
+        own, is_free = (leaf.param for leaf in self.active), not (self._constrained or clipped)
+        convolutional = is_free and rule.is_convolutional(own, free, layers)
+        multilayer = (is_free or clipped) and layers >= rule.MULTILAYER
+        pace = self._pace._replace(M=rule.first_M(layers, convolutional), convolutional=convolutional, clipped=clipped)
         pace = pace._replace(multilayer=multilayer, deep_convolutional=convolutional and layers > rule.SHALLOW)
         # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.
-        guarded = multilayer and not convolutional and any(leaf.param.numel() > 1 for leaf in self.active)
-        self.group["next_M"] = tuple(pace._replace(guarded=guarded))
+        in_network = multilayer and any(leaf.param.numel() > 1 for leaf in self.active)
+        self.group["next_M"] = tuple(pace._replace(guarded=is_free and in_network and not convolutional))
 
     def _scales(self) -> dict[Leaf, radii.Scale]:
         scales = [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
@@ -168,8 +196,9 @@ class Player:
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = self._scales()
         scale, pace = radii.group_scale(starts.values()), self._pace
+        bounded = self._constrained or pace.clipped
         for leaf in leaves:
-            radius = radii.share_of(radii.first_radius(starts[leaf], scale, self._constrained), leaf.param, pace)
+            radius = radii.share_of(radii.first_radius(starts[leaf], scale, bounded), leaf.param, pace)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:

@@ -52,8 +52,8 @@ def fan_in(param: Tensor) -> int:
 def share_of(scale: float, param: Tensor, pace: Pace) -> float:
     """The part of a tensor's scale that its radius follows."""
     if pace.multilayer and param.dim() == 2 and (width := min(param.shape)) > BASE_WIDTH:
-        # Weights below the usual scale must grow, and their steps are short already.
-        usual = USUAL_ROW / math.sqrt(fan_in(param))
+        # Weights below the usual scale must grow, unless they are clipped, and their steps are short already.
+        usual = 0.0 if pace.clipped else USUAL_ROW / math.sqrt(fan_in(param))
         return min(scale, math.sqrt(BASE_WIDTH / width) * max(scale, usual))
     return VECTOR_SHARE * scale if pace.convolutional and param.dim() == 1 else scale
 

@@ -33,6 +33,7 @@ MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie si
 SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
 SHALLOW_FIRST_M = 4.0
 MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
+SETTLING_STEPS = 2  # a loop clips its weights either before its first step, or after it
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
 TEST_EVERY = 4
@@ -77,6 +78,7 @@ class Pace(NamedTuple):
     deep_convolutional: bool = False
     guarded: bool = False  # against bursts
     usual_square: float = 0.0  # of the gradient's length, if guarded
+    clipped: bool = False  # found at its first or second step
 
     @property
     def stiffness(self) -> float:

@@ -14,6 +14,7 @@ from torch_gmp._stochastic.radii import DEFAULT_RADIUS
 from torch_gmp.prox import Setup
 
 NEAR = 0.01  # of the projection's length; a start this close, as from rounding, has a usable gradient
+MISLEADING = 10.0  # a first gradient's length over the second's. The first step is too short to explain such a fall.
 
 
 def probe(leaves: list[Leaf], setup: Setup, mailbox: Mailbox) -> list[Leaf]:
@@ -37,3 +38,8 @@ def bring_in(leaf: Leaf, setup: Setup) -> None:
     leaf.assign(setup.project(leaf.weights()))
     # Its first stride sets the true radius. This one marks it, so a loop that keeps putting it outside still moves.
     leaf.state["radius"] = DEFAULT_RADIUS
+
+
+def has_misled(first_length: float, second_length: float) -> bool:
+    """Whether a group's first gradient looks like the work of a stray that another optimizer, or the loop, holds."""
+    return 0 < MISLEADING * second_length < first_length
