@@ -102,6 +102,15 @@ def test_every_weight_of_a_named_gan_is_trained(task, tmp_path):
     assert all(param.grad is not None for param in trainer.min_params + trainer.max_params)
 
 
+@pytest.mark.parametrize("method", ["StochasticGMP", "GMP", "Adam", "ExtraAdam", "Prodigy"])
+def test_the_loop_clips_the_critic_alone_for_every_method(method, tmp_path):
+    game = Suite(tmp_path, tmp_path, development=True).game("clipped-wgan", 4, with_prox=True)
+    trainer = Trainer(game, Run("clipped-wgan", method, 0), CONDITIONS["usual"])
+    next(trainer.train(1))
+    assert max(param.abs().max().item() for param in trainer.max_params) == pytest.approx(0.01)
+    assert max(param.abs().max().item() for param in trainer.min_params) > 0.1
+
+
 def test_filled_digits_are_thick_unequal_and_repeatable():
     strokes = torch.zeros(50, 1, 28, 28, dtype=torch.uint8)
     strokes[..., 14] = 255

@@ -34,7 +34,7 @@ class Game(ABC):
     def scores(self) -> Scores: ...
 
     def project(self) -> None:  # noqa: B027
-        """Bring the max player back to its set, for optimizers that have no prox."""
+        """Bring the max player back to its set, where no prox does."""
 
 
 class Gan(Game):
@@ -63,6 +63,21 @@ class Gan(Game):
     def scores(self) -> Scores:
         # BatchNorm uses batch statistics, which is fair to averaged weights too.
         return self._judge(torch.cat([self.min_player(torch.randn(250, self._latent)) for _ in range(20)]))
+
+
+class ClippedGan(Gan):
+    """The first WGAN. The loop clips the critic for every method, as a script that was written for Adam would."""
+
+    BOUND = 0.01
+
+    def project(self) -> None:
+        for param in self.max_player.parameters():
+            param.detach().clamp_(-self.BOUND, self.BOUND)
+
+
+def clipped_critic(D: nn.Module, real: Tensor, fake: Tensor) -> Tensor:
+    loss: Tensor = D(fake).mean() - D(real).mean()
+    return loss
 
 
 class Classifier(Game):

@@ -14,7 +14,7 @@ from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
 from scripts.neural import architectures, conditional, style
 from scripts.neural.filled_digits import filled
-from scripts.neural.games import Constrained, Game, Gan, GroupRobust, Losses, Scores
+from scripts.neural.games import ClippedGan, Constrained, Game, Gan, GroupRobust, Losses, Scores, clipped_critic
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
 
 
@@ -45,6 +45,8 @@ TASKS |= {
     "conditional-gan": Task(1500, 32, _GAN_BETAS, 3e-3),
     "conditional-mlp": Task(1500, 32, _GAN_BETAS, 1e-3),
     "conv1d-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
+    "clipped-wgan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
+    "clipped-mlp": Task(1500, 32, _GAN_BETAS[::-1], 1e-3),
 }
 
 
@@ -54,6 +56,7 @@ def _as_in_examples(norm: str) -> architectures.Players:
 
 _LOGISTIC = losses.non_saturating_generator, losses.logistic_discriminator
 _HINGE = losses.linear_generator, losses.hinge_discriminator
+_CLIPPED = losses.linear_generator, clipped_critic
 _LEAST_SQUARES = conditional.least_squares_generator, conditional.least_squares_discriminator
 IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "dcgan": (partial(_as_in_examples, "batch"), _LOGISTIC),
@@ -66,6 +69,8 @@ IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "conditional-gan": (conditional.conditional, _LOGISTIC),
     "conditional-mlp": (conditional.conditional_mlp, _LEAST_SQUARES),
     "conv1d-gan": (architectures.one_dimensional, _LOGISTIC),
+    "clipped-wgan": (partial(_as_in_examples, "batch"), _CLIPPED),
+    "clipped-mlp": (architectures.fully_connected, _CLIPPED),
 }
 
 
@@ -127,7 +132,8 @@ class Suite:
             for player in players:
                 player.to(memory_format=torch.channels_last)
             real = partial(self._real_images, labelled=task.startswith("conditional"))
-            return Gan(players, image_losses, real, self._judge_images, networks.LATENT, batch)
+            kind = ClippedGan if image_losses is _CLIPPED else Gan
+            return kind(players, image_losses, real, self._judge_images, networks.LATENT, batch)
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
         if task == "constrained":

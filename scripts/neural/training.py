@@ -63,14 +63,17 @@ class Trainer:
             param.grad = None
         (self.condition.loss_scale * loss).backward(inputs=params)
 
+    def _project(self) -> None:
+        if self.run.method not in OURS or self.game.max_prox is None:
+            self.game.project()
+
     def _alternate(self) -> None:
         game, (min_optimizer, max_optimizer) = self.game, self.optimizers
         for _ in range(self.condition.critic_steps):
             output = game.forward()
             self._backward(game.max_loss(output.detach()), self.max_params)
             max_optimizer.step()
-            if self.run.method not in OURS:
-                game.project()
+            self._project()
         self._backward(game.min_loss(output), self.min_params)
         min_optimizer.step()
 
@@ -81,7 +84,7 @@ class Trainer:
             self._backward(self.game.min_loss(output), self.min_params)
             for optimizer in self.optimizers:
                 getattr(optimizer, phase)()
-            self.game.project()
+            self._project()
 
     def _closure(self) -> None:
         # Batches come from the global random state, which GMP replays.
@@ -100,6 +103,7 @@ class Trainer:
                 self._decay(self.optimizers, 1 - spent / budget)
             if self.run.method == "GMP":
                 self.optimizers[0].step(self._closure)
+                self._project()
                 spent = self.optimizers[0].diagnostics().operator_calls
             elif self.run.method == "ExtraAdam":
                 self._extra_adam()
