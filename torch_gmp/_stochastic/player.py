@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from functools import cache, partial
 from operator import attrgetter
 
+from torch import Tensor
+
 from torch_gmp import _native
 from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bursts, clipping, radii, rule, strays
+from torch_gmp._stochastic import bursts, clipping, networks, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -44,6 +46,11 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
         yield PackedUnit(members, names, compiled, width, shared(device, dtype))
     for members in native.values():
         yield NativeUnit(members, names)
+
+
+def _params(players: list["Player"]) -> list[Tensor]:
+    """Those with a gradient."""
+    return [leaf.param for player in players for leaf in player.active]
 
 
 class Player:
@@ -167,27 +174,17 @@ class Player:
         if self.group["updates"] and (misled or clipped != self._pace.clipped):
             self._start_again()
         if not self.group["updates"]:
-            self._give_first_pace(allies, clipped)
+            free = [ally for ally in allies if not ally._constrained]
+            pace = networks.first_pace(_params([self]), _params(allies), _params(free), self._constrained, clipped)
+            self.group["next_M"] = tuple(pace)
 
     def _start_again(self) -> None:
         """Forget a first step that was taken at weights that are gone. Its move stays, and was short."""
-        self.group.update(updates=0, next_M=tuple(rule.Pace()))
+        self.group["updates"] = 0
         for leaf in self.leaves:
             leaf.state["step"] = 0
             for name in buffer_names(self.group):
                 leaf.buffer(name).zero_()
-
-    def _give_first_pace(self, allies: list["Player"], clipped: bool) -> None:
-        layers = sum(radii.fan_in(leaf.param) > 1 for ally in allies for leaf in ally.active)
-        free = (leaf.param for ally in allies if not ally._constrained for leaf in ally.active)
-        own, is_free = (leaf.param for leaf in self.active), not (self._constrained or clipped)
-        convolutional = is_free and rule.is_convolutional(own, free, layers)
-        multilayer = (is_free or clipped) and layers >= rule.MULTILAYER
-        pace = self._pace._replace(M=rule.first_M(layers, convolutional), convolutional=convolutional, clipped=clipped)
-        pace = pace._replace(multilayer=multilayer, deep_convolutional=convolutional and layers > rule.SHALLOW)
-        # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.
-        in_network = multilayer and any(leaf.param.numel() > 1 for leaf in self.active)
-        self.group["next_M"] = tuple(pace._replace(guarded=is_free and in_network and not convolutional))
 
     def _scales(self) -> dict[Leaf, radii.Scale]:
         scales = [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]

@@ -1,7 +1,6 @@
 """The constants and scalar parts of the minibatch rule. docs/optimizers.md states it in full."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,15 +23,7 @@ FULLY_STIFF = 0.5  # the fall of the lead from its longest at which the damping 
 # At each tested step. Damping that ends as soon as it has calmed the bounce lets it come back as a spike.
 STIFFNESS_FALL = 0.01
 WIDEST = 1 << 16  # so that a row fits in the work buffers
-KERNEL_DIMS = 4  # or more
-LONGEST_1D_KERNEL = 63  # a longer last side is more likely that of stacked matrices, such as experts' or heads'
 FIRST_M = 10.0
-# Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
-FIRST_M_PER_LAYER = 2.5
-MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
-SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
-SHALLOW_FIRST_M = 4.0
-MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
 SETTLING_STEPS = 2  # a loop clips its weights either before its first step, or after it
 WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, and a full step kills ReLUs.
 # M moves slowly, so testing at every step would double a step's cost for nothing.
@@ -132,29 +123,6 @@ def damped_width(param: Tensor) -> int:
     """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
     is_wide = param.dim() == 2 and WIDE <= param.shape[1] <= WIDEST and not param.is_complex()
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
-
-
-def _is_kernel(param: Tensor, layers: int) -> bool:
-    if param.dim() == KERNEL_DIMS - 1:
-        # Many other things have three dimensions: a batch of matrices, or a class token with a first side of 1.
-        return layers > SHALLOW and param.shape[0] > 1 and param.shape[2] <= LONGEST_1D_KERNEL
-    return param.dim() >= KERNEL_DIMS
-
-
-def is_convolutional(group: Iterable[Tensor], side: Iterable[Tensor], layers: int) -> bool:
-    """Whether a group holds a kernel, a bias or a gain of a convolutional network on its side."""
-    kernels = [param for param in side if _is_kernel(param, layers)]
-    if len(kernels) < 2:  # a single one may be an image, or a transformer's patch embedding
-        return False
-    # A transposed kernel has its outputs second. A vector of one entry is as likely a free variable as a bias.
-    per_channel = {(channels,) for kernel in kernels for channels in kernel.shape[:2] if channels > 1}
-    return any(_is_kernel(param, layers) or tuple(param.shape) in per_channel for param in group)
-
-
-def first_M(layers: int, convolutional: bool) -> float:
-    if convolutional and layers <= SHALLOW:
-        return SHALLOW_FIRST_M
-    return max(FIRST_M, FIRST_M_PER_LAYER * min(layers, MOST_LAYERS))
 
 
 def rate(lr: float, M: float, k: int) -> float:

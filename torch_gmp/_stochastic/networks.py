@@ -1,0 +1,55 @@
+"""The kind of network that a group belongs to, as told by its tensors' shapes, and the first pace that suits it."""
+
+from torch import Tensor
+
+from torch_gmp._stochastic.radii import fan_in
+from torch_gmp._stochastic.rule import FIRST_M, Pace
+
+KERNEL_DIMS = 4  # or more
+LONGEST_1D_KERNEL = 63  # a longer last side is more likely that of stacked matrices, such as experts' or heads'
+# Each layer's step adds to the change in a network's output, and M rises too slowly to save a deep one from collapse.
+FIRST_M_PER_LAYER = 2.5
+MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
+SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
+SHALLOW_FIRST_M = 4.0
+MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
+
+
+def _is_kernel(param: Tensor, layers: int) -> bool:
+    if param.dim() == KERNEL_DIMS - 1:
+        # Many other things have three dimensions: a batch of matrices, or a class token with a first side of 1.
+        return layers > SHALLOW and param.shape[0] > 1 and param.shape[2] <= LONGEST_1D_KERNEL
+    return param.dim() >= KERNEL_DIMS
+
+
+def _is_convolutional(group: list[Tensor], side: list[Tensor], layers: int) -> bool:
+    """Whether a group holds a kernel, a bias or a gain of a convolutional network on its side."""
+    kernels = [param for param in side if _is_kernel(param, layers)]
+    if len(kernels) < 2:  # a single one may be an image, or a transformer's patch embedding
+        return False
+    # A transposed kernel has its outputs second. A vector of one entry is as likely a free variable as a bias.
+    per_channel = {(channels,) for kernel in kernels for channels in kernel.shape[:2] if channels > 1}
+    return any(_is_kernel(param, layers) or tuple(param.shape) in per_channel for param in group)
+
+
+def _first_M(layers: int, convolutional: bool) -> float:
+    if convolutional and layers <= SHALLOW:
+        return SHALLOW_FIRST_M
+    return max(FIRST_M, FIRST_M_PER_LAYER * min(layers, MOST_LAYERS))
+
+
+def first_pace(group: list[Tensor], side: list[Tensor], free: list[Tensor], constrained: bool, clipped: bool) -> Pace:
+    """`side` holds the tensors of all groups with the same `maximize`, and `free` those that have no constraint."""
+    layers, is_free = sum(fan_in(param) > 1 for param in side), not (constrained or clipped)
+    convolutional = is_free and _is_convolutional(group, free, layers)
+    multilayer = (is_free or clipped) and layers >= MULTILAYER
+    # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.
+    in_network = multilayer and any(param.numel() > 1 for param in group)
+    return Pace(
+        M=_first_M(layers, convolutional),
+        convolutional=convolutional,
+        multilayer=multilayer,
+        deep_convolutional=convolutional and layers > SHALLOW,
+        guarded=is_free and in_network and not convolutional,
+        clipped=clipped,
+    )
