@@ -103,10 +103,13 @@ def test_no_usual_start_passes_for_a_clipped_one(make, start, lr):
     assert opt.param_groups[0]["updates"] == 3
 
 
-@pytest.mark.parametrize(("marked", "others", "clipped"), [(1, 0, False), (2, 0, True), (2, 2, True), (2, 3, False)])
-def test_two_layers_and_half_of_all_must_have_the_mark(marked, others, clipped):
-    clip((params := tensors(*[(6, 5)] * (marked + others)))[:marked])
-    train(opt := StochasticGMP(params), cubic(params), 1)
+@pytest.mark.parametrize(
+    ("others", "clipped"), [([], False), ([0.5], True), ([0.1, 0.5, 1.005], True), ([0.5, 1.1], False)]
+)
+def test_one_marked_layer_is_enough_if_the_others_lie_within_its_bound(others, clipped):
+    clip(params := tensors((6, 5)))
+    params += [leaf(torch.linspace(-share * BOUND, share * BOUND, 30).view(6, 5)) for share in others]
+    train(opt := StochasticGMP(params), cubic(params), 2)
     assert paces(opt)[0].clipped == clipped
 
 

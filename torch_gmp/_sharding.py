@@ -49,6 +49,13 @@ def wrap_like(param: Any, values: Tensor) -> Tensor:
     return wrapped
 
 
+def over_ranks(values: Tensor, spread: Spread, largest: bool = False) -> None:
+    """Replace `values` by their sums over the ranks, or by the largest."""
+    for group in spread:
+        operations = torch.distributed.ReduceOp
+        torch.distributed.all_reduce(values, operations.MAX if largest else operations.SUM, group=group)
+
+
 class Mailbox:
     """Collects vectors on their devices, and reads them all back at once."""
 
@@ -57,8 +64,7 @@ class Mailbox:
 
     def post(self, vector: Tensor, spread: Spread, receiver: Callable[[list[float]], object]) -> None:
         """Sum `vector` over its ranks now, so that `deliver` can be called on one rank alone."""
-        for group in spread:
-            torch.distributed.all_reduce(vector, group=group)
+        over_ranks(vector, spread)
         self._letters.append((vector, receiver))
 
     def deliver(self) -> None:

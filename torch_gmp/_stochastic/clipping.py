@@ -5,46 +5,57 @@ weights lie exactly at a bound, and at its negative.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_gmp._leaf import Leaf
-from torch_gmp._sharding import Mailbox
+from torch_gmp._sharding import Mailbox, over_ranks
 from torch_gmp._stochastic import radii
 
 AT_EACH_BOUND = 0.1  # of a layer's weights. A normal start that is clamped at two deviations has 0.023.
 # From zero, the first step moves all weights by one length, which leaves the same mark.
 LEAST_BOUND = 3.0  # in such moves
+SAME_BOUND = 0.99  # half precision rounds it
 
 
-def _mark(leaf: Leaf, first_move: float) -> Tensor:
-    """How many weights tie with the largest, and how many with its negative."""
+class Layer(NamedTuple):
+    bound: float  # its largest absolute weight
+    marked: bool
+
+
+def _bound_and_ties(leaf: Leaf) -> Tensor:
+    """The ties are those with the bound, or with its negative if they are fewer."""
     weights = leaf.weights()
-    if not leaf.local_size:
-        return weights.new_zeros(2)
-    bound = torch.linalg.vector_norm(weights, torch.inf)
+    bound = torch.linalg.vector_norm(weights, torch.inf) if leaf.local_size else weights.new_zeros(())
+    over_ranks(bound, leaf.spread, largest=True)
     counts = torch.stack([(weights == bound).count_nonzero(), (weights == -bound).count_nonzero()])
-    ties = (counts - 1).clamp(min=0)  # every shard has a largest weight
-    return (ties * (bound > LEAST_BOUND * first_move)).to(leaf.dtype)
+    over_ranks(counts, leaf.spread)
+    return torch.stack([bound, counts.min().to(bound.dtype) - 1])
 
 
-def probe(leaves: list[Leaf], first_reach: float, mailbox: Mailbox) -> list[bool]:
-    """The list that is returned receives whether each layer has the mark when the mailbox delivers.
+def probe(leaves: list[Leaf], first_reach: float, mailbox: Mailbox) -> list[Layer]:
+    """The list that is returned receives the layers with a gradient when the mailbox delivers.
 
     `first_reach` is how many radii a tensor's first step moves it.
     """
-    marked: list[bool] = []
+    layers: list[Layer] = []
 
-    def receive(size: int, ties: list[float]) -> None:
-        marked.append(min(ties) > AT_EACH_BOUND * size)
+    def receive(leaf: Leaf, numbers: list[float]) -> None:
+        bound, ties = numbers
+        beyond_first_move = bound > LEAST_BOUND * first_reach * leaf.state["radius"]
+        layers.append(Layer(bound, beyond_first_move and ties > AT_EACH_BOUND * leaf.size))
 
     for leaf in leaves:
         if leaf.param.grad is not None and radii.fan_in(leaf.param) > 1:
-            mailbox.post(_mark(leaf, first_reach * leaf.state["radius"]), leaf.spread, partial(receive, leaf.size))
-    return marked
+            mailbox.post(_bound_and_ties(leaf), (), partial(receive, leaf))
+    return layers
 
 
-def is_clipped(marked: list[bool]) -> bool:
-    """A layer with many inputs may start inside the bounds. One matrix of signs is no network."""
-    return sum(marked) >= max(2, len(marked) / 2)
+def is_clipped(layers: list[Layer]) -> bool:
+    """Layers with many inputs may start inside the bound, but none may pass it. One matrix of signs is no network."""
+    if len(layers) < 2:
+        return False
+    largest = max(layer.bound for layer in layers)
+    return any(layer.marked and layer.bound >= SAME_BOUND * largest for layer in layers)

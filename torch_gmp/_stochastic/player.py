@@ -71,7 +71,7 @@ class Player:
         self._rms: dict[Leaf, float] = {}
         self._grad_squares: list[float] = []
         self._strays: list[Leaf] = []
-        self._marked_as_clipped: list[bool] = []
+        self._layers: list[clipping.Layer] = []
 
     @property
     def active(self) -> list[Leaf]:
@@ -116,10 +116,10 @@ class Player:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
-        self._marked_as_clipped = []
+        self._layers = []
         if scales and self._settling:
             reach = (1 + rule.SHORTEST_LEAD) * rule.rate(float(self.group["lr"]), self.group["M"], 1)
-            self._marked_as_clipped = clipping.probe(self.leaves, reach, self._mailbox)
+            self._layers = clipping.probe(self.leaves, reach, self._mailbox)
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
@@ -168,8 +168,8 @@ class Player:
         if not (self.active and self._settling):
             return
         allies = [player for player in players if player.group["maximize"] == self.group["maximize"]]
-        marks = [marked for ally in allies for marked in ally._marked_as_clipped]
-        clipped = clipping.is_clipped(marks) or any(ally._pace.clipped for ally in allies)
+        layers = [layer for ally in allies for layer in ally._layers]
+        clipped = clipping.is_clipped(layers) or any(ally._pace.clipped for ally in allies)
         misled = strays.has_misled(self.group["grad_norm"], math.sqrt(sum(self._grad_squares)))
         if self.group["updates"] and (misled or clipped != self._pace.clipped):
             self._start_again()
