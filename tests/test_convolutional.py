@@ -139,3 +139,23 @@ def test_a_run_from_format_4_goes_on_as_it_would_have():
     opt.load_state_dict(saved["optimizer"])
     train(opt, lambda: sum((param - 1).square().sum() for param in model.parameters()), 20)
     torch.testing.assert_close(dict(model.state_dict()), saved["later"])
+
+
+def _radius_over_rms(params, steps):
+    opt = StochasticGMP(params)
+    push(opt, params, 0, steps)
+    return [opt.state[param]["radius"] / param.square().mean().sqrt().item() for param in params]
+
+
+@pytest.mark.parametrize("steps", [1, 200])
+@pytest.mark.parametrize("weight_norm", [nn.utils.parametrizations.weight_norm, nn.utils.weight_norm])
+@pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
+def test_the_gains_of_weight_norm_get_a_tenth_of_their_scale(weight_norm, steps):
+    layers = nn.Conv2d(1, 8, 3, bias=False), nn.ConvTranspose2d(8, 8, 3, bias=False), nn.Linear(20, 1, bias=False)
+    params = [param for layer in layers for param in weight_norm(layer).parameters()]
+    assert _radius_over_rms(params, steps) == pytest.approx([0.1, 1] * 3)
+
+
+def test_a_layer_with_one_input_is_no_gain():
+    params = tensors((8, 1, 1, 1), (8,), (8, 8, 3, 3), (4, 1, 1, 1), (8, 4, 3, 3))
+    assert _radius_over_rms(params, 1) == pytest.approx([1, 0.1, 1, 1, 1])

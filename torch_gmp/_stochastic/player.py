@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache, partial
+from itertools import pairwise
 from operator import attrgetter
 
 from torch import Tensor
@@ -63,6 +64,7 @@ class Player:
     def __init__(self, group: Group, leaves: list[Leaf], mailbox: Mailbox) -> None:
         self.group, self.leaves, self._mailbox = group, leaves, mailbox
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
+        self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
@@ -195,7 +197,8 @@ class Player:
         scale, pace = radii.group_scale(starts.values()), self._pace
         bounded = self._constrained or pace.clipped
         for leaf in leaves:
-            radius = radii.share_of(radii.first_radius(starts[leaf], scale, bounded), leaf.param, pace)
+            whole = radii.first_radius(starts[leaf], scale, bounded)
+            radius = radii.share_of(whole, leaf.param, pace, leaf in self._gains)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
     def _update_radii(self) -> None:
@@ -203,7 +206,7 @@ class Player:
         for leaf, scale in self._scales().items():
             state = leaf.state
             if k := state["step"]:
-                rms = radii.share_of(scale.rms, leaf.param, pace)
+                rms = radii.share_of(scale.rms, leaf.param, pace, leaf in self._gains)
                 state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, k, pace)
 
     def advance(self) -> None:

@@ -49,13 +49,19 @@ def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
 
 
-def share_of(scale: float, param: Tensor, pace: Pace) -> float:
+def is_weight_norm_gain(param: Tensor, following: Tensor) -> bool:
+    """It has the shape of a layer with one input, but torch puts it just before the rows that it scales."""
+    same_rows = param.dim() == following.dim() and param.shape[:1] == following.shape[:1]
+    return same_rows and fan_in(param) == 1 < fan_in(following)
+
+
+def share_of(scale: float, param: Tensor, pace: Pace, is_gain: bool) -> float:
     """The part of a tensor's scale that its radius follows."""
     if pace.multilayer and param.dim() == 2 and (width := min(param.shape)) > BASE_WIDTH:
         # Weights below the usual scale must grow, unless they are clipped, and their steps are short already.
         usual = 0.0 if pace.clipped else USUAL_ROW / math.sqrt(fan_in(param))
         return min(scale, math.sqrt(BASE_WIDTH / width) * max(scale, usual))
-    return VECTOR_SHARE * scale if pace.convolutional and param.dim() == 1 else scale
+    return VECTOR_SHARE * scale if pace.convolutional and (is_gain or param.dim() == 1) else scale
 
 
 def group_scale(starts: Iterable[Scale]) -> GroupScale:
