@@ -38,7 +38,7 @@ class StochasticGMP(MinimaxOptimizer):
     So have the matrices of a network of three or more layers, as it widens past 64 units.
     Such a network, unless it is convolutional, has a gradient cut if it is over five times the usual length.
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
-    Weights that the loop clips, as in a WGAN, are noticed by the second step, and stepped like those in a `prox.Box`.
+    Weights that the loop clips, as in a WGAN, are noticed by the second step, and get radii of their clipped scale.
     The rule has no convergence proof; `GMP` has.
 
     Args:
