@@ -52,6 +52,10 @@ def push(opt, params, size, steps):
     train(opt, lambda: size * sum(param.sum() for param in params), steps)
 
 
+def radii(opt, params):
+    return [opt.state[param]["radius"] for param in params]
+
+
 def players(u, v, prox_u=None, prox_v=None):
     return [{"params": [u], "prox": prox_u}, {"params": [v], "maximize": True, "prox": prox_v}]
 

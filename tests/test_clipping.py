@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from tests.helpers import assert_resumes_exactly, leaf, push, released_run, stochastic, tensors, train
+from tests.helpers import assert_resumes_exactly, leaf, push, radii, released_run, stochastic, tensors, train
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic.rule import Pace
 
@@ -14,9 +14,9 @@ DENSE = [(6, 5), (6,), (8, 6), (4, 8)]
 CONVOLUTIONAL = [(4, 1, 3, 3), (4,), (6, 4, 3, 3), (1, 54)]
 
 
-def clip(params):
+def clip(params, bound=BOUND):
     for param in params:
-        param.detach().clamp_(-BOUND, BOUND)
+        param.detach().clamp_(-bound, bound)
 
 
 def clipping_after_each_step(opt):
@@ -30,10 +30,6 @@ def cubic(params):
 
 def paces(opt):
     return [Pace(*group["next_M"]) for group in opt.param_groups]
-
-
-def radii(opt, params):
-    return [opt.state[param]["radius"] for param in params]
 
 
 @pytest.mark.usefixtures("float64")
@@ -127,6 +123,5 @@ def test_a_run_from_format_8_goes_on_as_it_would_have():
     opt, params, later = released_run("format_8_clipped")
     for _ in range(17):
         train(opt, lambda: sum((20 * param).sin().sum() for param in params), 1)
-        for param in params:
-            param.detach().clamp_(-0.1, 0.1)
+        clip(params, 0.1)
     torch.testing.assert_close([param.detach() for param in params], later)

@@ -14,6 +14,7 @@ from tests.helpers import (
     assert_identical,
     leaf,
     push,
+    radii,
     snapshot,
     stochastic,
     tensors,
@@ -73,7 +74,7 @@ def test_only_the_vectors_in_the_networks_group_keep_a_tenth_of_their_radius(mak
     params = [gain, scalar, apart, *kernels]
     opt = make([{"params": [*kernels, gain, scalar]}, {"params": [apart]}])
     train(opt, lambda: sum((param - 1).square().sum() for param in params), 100)
-    assert [opt.state[param]["radius"] for param in params] == pytest.approx([0.1, 1, 1, 1, 1])
+    assert radii(opt, params) == pytest.approx([0.1, 1, 1, 1, 1])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_resumes_exactly, leaf, released_run, stochastic, train
+from tests.helpers import assert_resumes_exactly, leaf, radii, released_run, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 WIDE, NARROW = (256, 256), (2, 2)
@@ -91,4 +91,4 @@ def test_a_run_from_format_5_goes_on_as_it_would_have():
     """The file holds a run on this loss after 10 steps, and the radii that format 5's release reached after 210."""
     opt, params, later = released_run("format_5_wide")
     pull(opt, params, 200)
-    assert [opt.state[param]["radius"] for param in params] == pytest.approx(later, rel=1e-3)
+    assert radii(opt, params) == pytest.approx(later, rel=1e-3)
