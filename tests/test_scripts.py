@@ -94,7 +94,7 @@ def test_the_conditional_gans_real_images_keep_their_labels(tmp_path):
         assert (label == suite._data.labels[(known - image).abs().sum((1, 2, 3)).argmin()]).all()
 
 
-@pytest.mark.parametrize("task", ["style-gan", "conditional-gan", "conditional-mlp", "conv1d-gan"])
+@pytest.mark.parametrize("task", ["style-gan", "conditional-gan", "conditional-mlp", "conv1d-gan", "transformer-gan"])
 def test_every_weight_of_a_named_gan_is_trained(task, tmp_path):
     game = Suite(tmp_path, tmp_path, development=True).game(task, 4, with_prox=True)
     trainer = Trainer(game, Run(task, "StochasticGMP", 0), CONDITIONS["usual"])

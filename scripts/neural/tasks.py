@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
-from scripts.neural import architectures, conditional, style
+from scripts.neural import architectures, conditional, style, transformer
 from scripts.neural.filled_digits import filled
 from scripts.neural.games import ClippedGan, Constrained, Game, Gan, GroupRobust, Losses, Scores, clipped_critic
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
@@ -47,6 +47,7 @@ TASKS |= {
     "conv1d-gan": Task(1500, 32, _GAN_BETAS, 1e-3),
     "clipped-wgan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "clipped-mlp": Task(1500, 32, _GAN_BETAS[::-1], 1e-3),
+    "transformer-gan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
 }
 
 
@@ -56,6 +57,7 @@ def _as_in_examples(norm: str) -> architectures.Players:
 
 _LOGISTIC = losses.non_saturating_generator, losses.logistic_discriminator
 _HINGE = losses.linear_generator, losses.hinge_discriminator
+_R1 = losses.non_saturating_generator, style.r1_discriminator
 _CLIPPED = losses.linear_generator, clipped_critic
 _LEAST_SQUARES = conditional.least_squares_generator, conditional.least_squares_discriminator
 IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
@@ -65,12 +67,13 @@ IMAGE_GANS: dict[str, tuple[Callable[[], architectures.Players], Losses]] = {
     "mlp-gan": (architectures.fully_connected, _LOGISTIC),
     "conv-gan": (architectures.all_convolutional, _LOGISTIC),
     "resnet-sn": (architectures.residual, _HINGE),
-    "style-gan": (style.styled, (losses.non_saturating_generator, style.r1_discriminator)),
+    "style-gan": (style.styled, _R1),
     "conditional-gan": (conditional.conditional, _LOGISTIC),
     "conditional-mlp": (conditional.conditional_mlp, _LEAST_SQUARES),
     "conv1d-gan": (architectures.one_dimensional, _LOGISTIC),
     "clipped-wgan": (partial(_as_in_examples, "batch"), _CLIPPED),
     "clipped-mlp": (architectures.fully_connected, _CLIPPED),
+    "transformer-gan": (transformer.transformers, _R1),
 }
 
 
