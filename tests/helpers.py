@@ -14,6 +14,7 @@ from torch_gmp import GMP, StochasticGMP
 ROOT = Path(__file__).parent.parent
 Fresh = partial(StochasticGMP, extrapolation="fresh")
 OPTIMIZERS = {"GMP": GMP, "past": StochasticGMP, "fresh": Fresh}
+TRANSFORMER = [(12, 4), (4, 4), (16, 4), (4, 16)]  # the shapes of one block's matrices
 
 
 def for_optimizers(*names):

@@ -10,6 +10,7 @@ from torch import nn
 from tests import transcriptions
 from tests.helpers import (
     ROOT,
+    TRANSFORMER,
     Fresh,
     assert_identical,
     leaf,
@@ -53,9 +54,11 @@ def test_steps_match_the_transcription(make, setup):
         ([KERNEL, (*KERNEL, 3), (4, 5)], None, True),
         ([KERNEL, (4, 5), (1, 4, 5)], None, False),
         ([KERNEL, KERNEL], prox.Box(-1e3, 1e3), False),
+        (TRANSFORMER, None, True),
+        (TRANSFORMER[1:], None, False),
     ],
 )
-def test_only_a_free_convolutional_group_soon_forgets_a_burst(shapes, setup, recovers):
+def test_only_a_free_group_of_shared_weights_soon_forgets_a_burst(shapes, setup, recovers):
     params = tensors(*shapes)
     opt = StochasticGMP(params, lr=0.1, prox=setup)
     for size, steps in ((100, 2), (1, 300)):  # first gradients are never cut, but a lone one is forgotten
@@ -119,8 +122,9 @@ def test_a_bias_still_travels_far():
 
 @stochastic
 @pytest.mark.parametrize("saved_after", [0, 1, 9])
-def test_a_run_resumes_exactly(make, saved_after):
-    params = tensors(KERNEL, KERNEL, (3,))
+@pytest.mark.parametrize("shapes", [[KERNEL, KERNEL, (3,)], [*TRANSFORMER, (4,)]], ids=["kernels", "transformer"])
+def test_a_run_resumes_exactly(make, saved_after, shapes):
+    params = tensors(*shapes)
     opt = make(params)
     push(opt, params, 1, saved_after)
     copies = copy.deepcopy(params)

@@ -61,7 +61,7 @@ def test_the_kernels_equal_the_plain_path_in_a_convolutional_group():
     params = [*parameters(), leaf(torch.randn(2, 3, 3, 3, dtype=torch.float64))]
     plain = run(StochasticGMP(copy.deepcopy(params), prox=prox.Unconstrained()), range(13))
     assert_same_run(run(StochasticGMP(params, fused=True), range(13)), plain, rtol=1e-7, atol=1e-12)
-    assert Pace(*plain.param_groups[0]["next_M"]).convolutional is True
+    assert Pace(*plain.param_groups[0]["next_M"]).shares_weights is True
 
 
 @fusable

@@ -1,5 +1,7 @@
 """The kind of network that a group belongs to, as told by its tensors' shapes, and the first pace that suits it."""
 
+from itertools import pairwise
+
 from torch import Tensor
 
 from torch_gmp._stochastic.radii import fan_in
@@ -13,6 +15,7 @@ MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie si
 SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
 SHALLOW_FIRST_M = 4.0
 MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
+ATTENTION_MATRICES = 4  # for the queries, the keys, the values and the output
 
 
 def _is_kernel(param: Tensor, layers: int) -> bool:
@@ -32,6 +35,20 @@ def _is_convolutional(group: list[Tensor], side: list[Tensor], layers: int) -> b
     return any(_is_kernel(param, layers) or tuple(param.shape) in per_channel for param in group)
 
 
+def _has_attention(matrices: list[tuple[int, ...]], width: int) -> bool:
+    squares = matrices.count((width, width))
+    packed = (3 * width, width) in matrices or (width, 3 * width) in matrices  # the first three as one
+    return squares >= (1 if packed else ATTENTION_MATRICES)
+
+
+def _is_transformer(group: list[Tensor], side: list[Tensor]) -> bool:
+    """Whether a group holds a tensor as wide as a transformer on its side."""
+    matrices = [tuple(param.shape) for param in side if param.dim() == 2 and min(param.shape) > 1]
+    # A feed-forward block widens and at once narrows again. Square matrices alone may be a plain deep network's.
+    widths = {min(up) for up, down in pairwise(matrices) if up == down[::-1] != down}
+    return any(width in param.shape for width in widths if _has_attention(matrices, width) for param in group)
+
+
 def _first_M(layers: int, convolutional: bool) -> float:
     if convolutional and layers <= SHALLOW:
         return SHALLOW_FIRST_M
@@ -47,7 +64,7 @@ def first_pace(group: list[Tensor], side: list[Tensor], free: list[Tensor], cons
     in_network = multilayer and any(param.numel() > 1 for param in group)
     return Pace(
         M=_first_M(layers, convolutional),
-        convolutional=convolutional,
+        shares_weights=convolutional or (is_free and _is_transformer(group, free)),
         multilayer=multilayer,
         deep_convolutional=convolutional and layers > SHALLOW,
         guarded=is_free and in_network and not convolutional,

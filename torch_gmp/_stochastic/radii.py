@@ -17,8 +17,8 @@ USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
 FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
-# Of a bias's or a normalisation gain's scale, in a convolutional network. One entry moves a whole channel, and a gain
-# starts at 1, far above the weights.
+# Of a bias's or a normalisation gain's scale, in a convolutional network or a transformer. One entry moves a whole
+# channel, and a gain starts at 1, far above the weights.
 VECTOR_SHARE = 0.1
 # A layer's n inputs add their steps in one direction, but their random first weights only to sqrt(n). So past this
 # width, a multilayer network's matrices get a share that falls like 1 / sqrt(n).
@@ -61,7 +61,7 @@ def share_of(scale: float, param: Tensor, pace: Pace, is_gain: bool) -> float:
         # Weights below the usual scale must grow, unless they are clipped, and their steps are short already.
         usual = 0.0 if pace.clipped else USUAL_ROW / math.sqrt(fan_in(param))
         return min(scale, math.sqrt(BASE_WIDTH / width) * max(scale, usual))
-    return VECTOR_SHARE * scale if pace.convolutional and (is_gain or param.dim() == 1) else scale
+    return VECTOR_SHARE * scale if pace.shares_weights and (is_gain or param.dim() == 1) else scale
 
 
 def group_scale(starts: Iterable[Scale]) -> GroupScale:

@@ -42,7 +42,7 @@ class Memory(NamedTuple):
 # A metric that follows a fading gradient closely keeps taking full steps, and lets a GAN's generator run away while the
 # discriminator is saturated. It also gives rare events less than their weight.
 LONG_MEMORY = Memory(0.995, 0.99)
-# A convolutional network's gradients can come in bursts, and a long memory of one all but freezes the weights it hit.
+# The gradients of shared weights can come in bursts, and a long memory of one all but freezes the weights it hit.
 SHORT_MEMORY = Memory(0.9, 0.9)
 
 
@@ -64,7 +64,7 @@ class Pace(NamedTuple):
     old_lead: float = SHORTEST_LEAD  # the lead that the weights now have
     past_stiffness: float = 0.0  # from earlier bounces, fading
     # The next four are settled at the group's first step.
-    convolutional: bool = False
+    shares_weights: bool = False  # between positions, as a convolutional network or a transformer does
     multilayer: bool = False
     deep_convolutional: bool = False
     guarded: bool = False  # against bursts
@@ -77,7 +77,7 @@ class Pace(NamedTuple):
 
     @property
     def memory(self) -> Memory:
-        return SHORT_MEMORY if self.convolutional else LONG_MEMORY
+        return SHORT_MEMORY if self.shares_weights else LONG_MEMORY
 
 
 @dataclass(frozen=True)
