@@ -66,3 +66,14 @@ def test_a_run_that_began_with_the_long_memory_goes_on_as_it_would_have():
     opt, params, later = released_run("format_9_transformer")
     train(opt, lambda: sum((param - 1).square().sum() for param in params), 20)
     torch.testing.assert_close(params, later)
+
+
+@stochastic
+@pytest.mark.parametrize("head", [(1, 64), (49, 64)])
+def test_wide_matrices_are_read_in_the_models_order(make, head):
+    """A step sorts them by the length of their rows, which parts the two of a feed-forward block."""
+    block = nn.TransformerEncoderLayer(64, 2, 128)
+    params = [*block.parameters(), *tensors(head)]
+    opt = make(params)
+    push(opt, params, 1, 1)
+    assert radii(opt, [block.norm1.weight]) == pytest.approx([0.1])

@@ -50,8 +50,9 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
 
 
 def _params(players: list["Player"]) -> list[Tensor]:
-    """Those with a gradient."""
-    return [leaf.param for player in players for leaf in player.active]
+    """Those with a gradient, in the order in which they were given."""
+    active = {leaf for player in players for leaf in player.active}
+    return [leaf.param for player in players for leaf in player.leaves if leaf in active]
 
 
 class Player:
