@@ -1,4 +1,4 @@
-"""A GAN with no convolution: both players are small vision transformers over patches of 7x7 pixels."""
+"""A GAN whose players are both small vision transformers over patches of 7x7 pixels."""
 
 import torch
 from torch import Tensor, nn
