@@ -26,6 +26,15 @@ def test_the_wheel_works_alone_and_imports_nothing_heavy(tmp_path):
     assert not {"tensorboard", "matplotlib", "torchvision", "scipy", "mlxtend", "PIL", "torch._dynamo"} & set(modules)
 
 
+def resolves(link, page):
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    if not (target.exists() and anchor):
+        return target.exists()
+    headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+    return anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
@@ -34,5 +43,5 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
     exec((ROOT / "tests/snippet_context.py").read_text(), names)
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(snippet, names)
-    links = re.findall(r"\]\(([^)#]+)", text)
-    assert [link for link in links if "://" not in link and not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\(([^)]+)\)", text)
+    assert [link for link in links if "://" not in link and not resolves(link, page)] == []

@@ -1,4 +1,4 @@
-"""The constants and scalar parts of the minibatch rule. docs/optimizers.md states it in full."""
+"""The constants and scalar parts of the minibatch rule. docs/stochastic-rule.md states it in full."""
 
 import math
 from dataclasses import dataclass
