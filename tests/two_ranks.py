@@ -124,6 +124,21 @@ def notices_clipped_weights(make, stack):
     assert same_on_every_rank(outcome(*spread)) == pytest.approx(outcome(*single), rel=1e-7)
 
 
+def notices_trained_weights(make, _stack):
+    """The smallest layer leaves one rank with nothing, and only the second rank's rows are correlated."""
+    mesh, generator = init_device_mesh("cpu", (2,)), torch.Generator().manual_seed(0)
+    for shared, M in ((0, 10), (1, 25)):
+        starts = [torch.randn(rows, 64, generator=generator) for rows in (64, 64, 1)]
+        for start in starts:
+            start[32:] += shared * start[0]
+        params = [nn.Parameter(distribute_tensor(start, mesh, [Shard(0)])) for start in starts]
+        for param in params:
+            param.grad = param.detach().clone()
+        opt = make(params)
+        opt.step()
+        assert same_on_every_rank(opt.diagnostics().groups[0].M) == M
+
+
 CHECKS = [
     (check, name, stack)
     for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
@@ -132,7 +147,12 @@ CHECKS = [
 ]
 CHECKS += [
     (check, "past", "fsdp")
-    for check in (refuses_what_sharding_breaks, leaves_split_rows_undamped, notices_clipped_weights)
+    for check in (
+        refuses_what_sharding_breaks,
+        leaves_split_rows_undamped,
+        notices_clipped_weights,
+        notices_trained_weights,
+    )
 ]
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ FIRST_M_PER_LAYER = 2.5
 MOST_LAYERS = 50  # nothing deeper was measured, and so many matrices may lie side by side
 SHALLOW = 3  # layers. A convolutional network of no more learns faster from long early steps, and survives them.
 SHALLOW_FIRST_M = 4.0
+# The long early steps undo a trained network. From a higher M still, it is slow to learn new data.
+PRETRAINED_FIRST_M = 25.0
 MULTILAYER = 3  # layers, from which a network has a matrix between two hidden layers
 ATTENTION_MATRICES = 4  # for the queries, the keys, the values and the output
 
@@ -49,13 +51,16 @@ def _is_transformer(group: list[Tensor], side: list[Tensor]) -> bool:
     return any(width in param.shape for width in widths if _has_attention(matrices, width) for param in group)
 
 
-def _first_M(layers: int, convolutional: bool) -> float:
-    if convolutional and layers <= SHALLOW:
-        return SHALLOW_FIRST_M
-    return max(FIRST_M, FIRST_M_PER_LAYER * min(layers, MOST_LAYERS))
+def _first_M(layers: int, convolutional: bool, pretrained: bool) -> float:
+    for_depth = FIRST_M_PER_LAYER * min(layers, MOST_LAYERS)
+    if pretrained and layers >= MULTILAYER:
+        return max(PRETRAINED_FIRST_M, for_depth)
+    return SHALLOW_FIRST_M if convolutional and layers <= SHALLOW else max(FIRST_M, for_depth)
 
 
-def first_pace(group: list[Tensor], side: list[Tensor], free: list[Tensor], constrained: bool, clipped: bool) -> Pace:
+def first_pace(
+    group: list[Tensor], side: list[Tensor], free: list[Tensor], constrained: bool, clipped: bool, pretrained: bool
+) -> Pace:
     """`side` holds the tensors of all groups with the same `maximize`, and `free` those that have no constraint."""
     layers, is_free = sum(fan_in(param) > 1 for param in side), not (constrained or clipped)
     convolutional = is_free and _is_convolutional(group, free, layers)
@@ -63,7 +68,7 @@ def first_pace(group: list[Tensor], side: list[Tensor], free: list[Tensor], cons
     # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.
     in_network = multilayer and any(param.numel() > 1 for param in group)
     return Pace(
-        M=_first_M(layers, convolutional),
+        M=_first_M(layers, convolutional, pretrained),
         shares_weights=convolutional or (is_free and _is_transformer(group, free)),
         multilayer=multilayer,
         deep_convolutional=convolutional and layers > SHALLOW,

@@ -30,8 +30,8 @@ class StochasticGMP(MinimaxOptimizer):
         stride = -(R / M) m / sqrt(v),      z += stride,      w = z + lead stride,
 
     and the next gradient is taken at the look-ahead point w, which the parameters hold. Each group has its own M.
-    It starts at 10, higher in a deep network and lower in a shallow convolutional one. It grows by the amount that
-    test (13) is violated, so steps shrink under noise and curvature.
+    It starts at 10, higher in a deep or already trained network and lower in a shallow convolutional one. It grows by
+    the amount that test (13) is violated, so steps shrink under noise and curvature.
     The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
     In a convolutional network or a transformer, v has a shorter memory, and biases and gains have smaller radii.

@@ -14,7 +14,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bursts, clipping, networks, radii, rule, strays
+from torch_gmp._stochastic import bursts, clipping, networks, pretraining, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -75,6 +75,7 @@ class Player:
         self._grad_squares: list[float] = []
         self._strays: list[Leaf] = []
         self._layers: list[clipping.Layer] = []
+        self._look_trained: list[bool] = []
 
     @property
     def active(self) -> list[Leaf]:
@@ -119,10 +120,11 @@ class Player:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
-        self._layers = []
+        self._layers, self._look_trained = [], []
         if scales and self._settling:
             reach = (1 + rule.SHORTEST_LEAD) * rule.rate(float(self.group["lr"]), self.group["M"], 1)
             self._layers = clipping.probe(self.leaves, reach, self._mailbox)
+            self._look_trained = pretraining.probe(self.leaves, self._mailbox)
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
@@ -177,8 +179,9 @@ class Player:
         if self.group["updates"] and (misled or clipped != self._pace.clipped):
             self._start_again()
         if not self.group["updates"]:
-            free = [ally for ally in allies if not ally._constrained]
-            pace = networks.first_pace(_params([self]), _params(allies), _params(free), self._constrained, clipped)
+            free = _params([ally for ally in allies if not ally._constrained])
+            pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
+            pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
             self.group["next_M"] = tuple(pace)
 
     def _start_again(self) -> None:
