@@ -111,6 +111,21 @@ def test_the_loop_clips_the_critic_alone_for_every_method(method, tmp_path):
     assert max(param.abs().max().item() for param in trainer.min_params) > 0.1
 
 
+def test_fine_tuning_starts_from_one_trained_gan_and_draws_alike_with_or_without_its_cache(tmp_path):
+    suite, starts = Suite(tmp_path, tmp_path, quick=True), []
+    for seed in (1, 1, 2):
+        torch.manual_seed(seed)
+        game = suite.game("fine-tuned", 4, with_prox=True)
+        starts.append(([*game.min_player.parameters(), *game.max_player.parameters()], game.forward()))
+    (weights, images), cached, (other_weights, other_images) = starts
+    torch.testing.assert_close(cached, (weights, images), rtol=0, atol=0)
+    torch.testing.assert_close(other_weights, weights, rtol=0, atol=0)
+    assert not torch.equal(other_images, images)
+    assert game.min_player[2].num_batches_tracked == 11
+    assert suite._with_first_classes()._data.labels.unique().tolist() == [0, 1, 2, 3, 4]
+    assert suite._data.labels.max() == 9
+
+
 def test_filled_digits_are_thick_unequal_and_repeatable():
     strokes = torch.zeros(50, 1, 28, 28, dtype=torch.uint8)
     strokes[..., 14] = 255

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
-from scripts.neural import architectures, conditional, style, transformer
+from scripts.neural import architectures, conditional, pretrained, style, transformer
 from scripts.neural.filled_digits import filled
 from scripts.neural.games import ClippedGan, Constrained, Game, Gan, GroupRobust, Losses, Scores, clipped_critic
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
@@ -48,6 +48,7 @@ TASKS |= {
     "clipped-wgan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "clipped-mlp": Task(1500, 32, _GAN_BETAS[::-1], 1e-3),
     "transformer-gan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
+    "fine-tuned": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
 }
 
 
@@ -128,7 +129,20 @@ class Suite:
             return gaussians.ring(10, radius=2.5) if task == "ring" else gaussians.grid(4, 6)
         return gaussians.ring() if task == "ring" else gaussians.grid()
 
+    def _with_first_classes(self) -> "Suite":
+        part, kept = replace(self), self._data.labels < pretrained.CLASSES
+        part._data = self._data._replace(images=self._data.images[kept], labels=self._data.labels[kept])
+        return part
+
+    def _fine_tuning(self, batch: int) -> Game:
+        game = self.game("wgan-gp", batch, with_prox=False)
+        source = partial(self._with_first_classes().game, "wgan-gp", TASKS["wgan-gp"].batch, with_prox=False)
+        pretrained.load_into(game, source, self.out / "pretrained.pt", 10 if self.quick else pretrained.STEPS)
+        return game
+
     def game(self, task: str, batch: int, with_prox: bool) -> Game:
+        if task == "fine-tuned":
+            return self._fine_tuning(batch)
         if task in IMAGE_GANS:
             build, image_losses = IMAGE_GANS[task]
             players = build()
