@@ -98,6 +98,21 @@ def test_the_fast_path_equals_the_plain_one(monkeypatch, extrapolation, options,
     assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, **options)
 
 
+@pytest.mark.parametrize("extrapolation", ["past", "fresh"])
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(5, 6, 4, 3), (3, 5)],  # a tensor that is stepped in place borrows the buffer that holds a bundle's gradients
+        [(2, 3, 2, 2), (7,), (3, 5)],  # one bundle has the buffers to itself, though its members change
+        [(2, 3, 2, 2), (1, 70), (2, 40), (3, 5)],  # each wide matrix is alone with its width
+    ],
+    ids=str,
+)
+def test_blocks_that_share_work_buffers_equal_the_plain_path(monkeypatch, extrapolation, shapes):
+    monkeypatch.setattr(packed, "SMALL", 100)
+    assert_matches_plain_path(shapes, 14, extrapolation=extrapolation, weight_decay=0.3)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_an_lr_that_decays_to_nothing_leaves_the_weights_at_rest(dtype):
     x = leaf(torch.randn(3, 70, dtype=dtype))

@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -62,8 +63,8 @@ def warn_if_left_from_adam(who: str, lr: float) -> None:
 
 
 def require_shared(groups: list[Group], keys: Iterable[str]) -> None:
-    for key in keys:
-        if any(group[key] != groups[0][key] for group in groups):
+    for group, key in product(groups[1:], keys):
+        if group[key] != groups[0][key]:
             raise ValueError(f"{key} applies to the whole optimizer, but the groups differ. Give it as a keyword.")
 
 

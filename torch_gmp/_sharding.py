@@ -6,6 +6,7 @@ takes the same decisions.
 
 import sys
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import torch
@@ -72,8 +73,6 @@ class Mailbox:
         if not letters:
             return
         device = letters[0][0].device
-        numbers = torch.cat([vector.to(device) for vector, _ in letters]).tolist()
-        start = 0
+        numbers = iter(torch.cat([vector.to(device) for vector, _ in letters]).tolist())
         for vector, receiver in letters:
-            receiver(numbers[start : start + len(vector)])
-            start += len(vector)
+            receiver([*islice(numbers, vector.numel())])

@@ -33,6 +33,9 @@ class WorkBuffers:
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         self.work = self.spare = self.weights = self.grad = torch.empty(0, dtype=dtype, device=device)
+        # Marks of the bundles that wrote there last, whose gradients, and zeros between tensors, are still in place.
+        self.in_weights: object = None
+        self.in_grad: object = None
 
     def reserve(self, size: int) -> None:
         if size > len(self.work):
@@ -40,10 +43,10 @@ class WorkBuffers:
 
 
 class Slab:
-    """One large tensor, changed where it lies, a chunk at a time."""
+    """One tensor, changed where it lies, a chunk at a time."""
 
-    def __init__(self, leaf: Leaf, start: int, stretch_at: StretchAt, grad_buffer: Tensor, chunk: int) -> None:
-        self.leaves, self._grad_buffer = [leaf], grad_buffer
+    def __init__(self, leaf: Leaf, start: int, stretch_at: StretchAt, shared: WorkBuffers, chunk: int) -> None:
+        self.leaves, self._shared = [leaf], shared
         offsets = range(0, leaf.local_size, chunk)
         self._sizes = [min(chunk, leaf.local_size - offset) for offset in offsets]
         self._stretches = [stretch_at(start + at, (size,)) for at, size in zip(offsets, self._sizes, strict=True)]
@@ -52,11 +55,15 @@ class Slab:
         flat = self.leaves[0].flat(tensor.detach())
         return [flat] if len(self._sizes) == 1 else list(flat.split_with_sizes(self._sizes))
 
+    def _room_for(self, grad: Tensor) -> Tensor:
+        self._shared.in_grad = None
+        return self._shared.grad[: len(grad)]
+
     def _precise(self, grad: Tensor) -> Tensor:
-        return grad if grad.dtype == self._grad_buffer.dtype else self._grad_buffer[: len(grad)].copy_(grad)
+        return grad if grad.dtype == self.leaves[0].dtype else self._room_for(grad).copy_(grad)
 
     def grad_squares(self, grads: list[Tensor]) -> list[Tensor]:
-        whole = grads[0].dtype == self._grad_buffer.dtype
+        whole = grads[0].dtype == self.leaves[0].dtype
         parts = [self.leaves[0].flat(grads[0])] if whole else map(self._precise, self._chunks(grads[0]))
         return [torch.dot(part, part) for part in parts]
 
@@ -67,9 +74,9 @@ class Slab:
         ):
             grad = self._precise(grad)
             if share < 1:
-                grad = torch.mul(grad, share, out=self._grad_buffer[: len(grad)])
+                grad = torch.mul(grad, share, out=self._room_for(grad))
             if decay:
-                grad = torch.add(grad, weights, alpha=decay, out=self._grad_buffer[: len(grad)])
+                grad = torch.add(grad, weights, alpha=decay, out=self._room_for(grad))
             yield weights, grad, at, leaf.state["radius"]
 
 
@@ -77,22 +84,15 @@ class Bundle:
     """Neighbouring small tensors, gathered into one matrix, so that each operation is paid for once."""
 
     def __init__(
-        self,
-        leaves: list[Leaf],
-        start: int,
-        stretch_at: StretchAt,
-        weights: Tensor,
-        grad: Tensor | None,
-        shared: Tensor,
-        row: int,
+        self, leaves: list[Leaf], start: int, stretch_at: StretchAt, shared: WorkBuffers, grad: Tensor | None, row: int
     ) -> None:
-        """`grad` is a buffer of this bundle's own, if any; else gradients are gathered anew into `shared`."""
-        self.leaves, self._keeps_grad = leaves, grad is not None
+        """`grad` is a buffer of this bundle's own, if any; else gradients are gathered into `shared`."""
+        self.leaves, self._shared, self._keeps_grad, weights = leaves, shared, grad is not None, shared.weights
         sizes = [padded(leaf.local_size, row) for leaf in leaves]
         total = sum(sizes)
         self._has_gaps = total > sum(leaf.local_size for leaf in leaves)
         self._stretch = stretch_at(start, (total // row, row))
-        self._flat_grad = (shared if grad is None else grad)[:total].zero_()
+        self._flat_grad = shared.grad[:total] if grad is None else grad.zero_()
         self._weights, self._grad = weights[:total].view(-1, row), self._flat_grad.view(-1, row)
         self._weight_views, self._grad_views = (
             [leaf.shaped(part) for leaf, part in zip(leaves, flat[:total].split_with_sizes(sizes), strict=True)]
@@ -100,12 +100,15 @@ class Bundle:
         )
         owners = torch.arange(len(leaves)).repeat_interleave(torch.tensor(sizes) // row)
         self._owners = owners.to(weights.device)
+        self._mark = object()  # `self` would make a cycle, and keep the state's memory until a collection
         self._radii: list[float] = []
         self._column = weights.new_empty(len(owners), 1)
 
     def _gather_grads(self, grads: list[Tensor]) -> None:
-        if self._has_gaps and not self._keeps_grad:
-            self._grad.zero_()
+        if not (self._keeps_grad or self._shared.in_grad is self._mark):
+            self._shared.in_grad = self._mark
+            if self._has_gaps:
+                self._grad.zero_()
         torch._foreach_copy_(self._grad_views, grads)
 
     def grad_squares(self, grads: list[Tensor]) -> list[Tensor]:
@@ -117,10 +120,11 @@ class Bundle:
         if radii != self._radii:
             self._radii = radii
             torch.index_select(self._column.new_tensor(radii), 0, self._owners, out=self._column.view(-1))
-        if not self._keeps_grad:
+        if not (self._keeps_grad or self._shared.in_grad is self._mark):
             self._gather_grads(grads)
-        if self._has_gaps:
+        if self._has_gaps and self._shared.in_weights is not self._mark:
             self._weights.zero_()
+        self._shared.in_weights = self._mark
         weights = [leaf.weights() for leaf in self.leaves]
         torch._foreach_copy_(self._weight_views, weights)
         if share < 1:

@@ -1,6 +1,6 @@
 """The unconstrained rule on a flat stretch of weights, in place and without temporaries."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,24 @@ from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.rule import Step
 
 AMSGRAD_DEVICES = ("cpu",)  # where torch's fused Adam kernel has been tested in `_take_in`
+
+
+class Constants(NamedTuple):
+    """Single numbers on the device. An operation would first make a tensor of a Python number."""
+
+    zero: Tensor
+    floor: Tensor
+    # So late a step that Adam corrects for no bias, since the gain already has. None where its kernel is not used.
+    unbiased_step: Tensor | None
+
+
+class Rows(NamedTuple):
+    """A stretch's buffers as the rows of wide matrices. They are kept, since a view costs as much as a small sum."""
+
+    momentum: Tensor
+    second_moment: Tensor
+    stride: Tensor
+    work: Tensor
 
 
 class Stretch(NamedTuple):
@@ -22,55 +40,50 @@ class Stretch(NamedTuple):
     work: Tensor
     spare: Tensor
     width: int  # if these hold whole rows of wide matrices, a row's length. Otherwise 0.
+    rows: Rows | None  # in that case
+    constants: Constants
 
 
 Radius = float | Tensor  # one number, or a column with one for each row
 
 
-@cache
-def _constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    return torch.zeros((), dtype=dtype, device=device), torch.full((), rule.METRIC_FLOOR, dtype=dtype, device=device)
+def constants_like(buffer: Tensor) -> Constants:
+    step = buffer.new_full((), 1e9, dtype=torch.float32) if buffer.device.type in AMSGRAD_DEVICES else None
+    return Constants(buffer.new_zeros(()), buffer.new_full((), rule.METRIC_FLOOR), step)
 
 
-@cache
-def _unbiased_step(device: torch.device) -> Tensor:
-    """So late a step that Adam corrects for no bias, since the gain already has."""
-    return torch.full((), 1e9, dtype=torch.float32, device=device)
+def _next_second_moment(at: Stretch, grad: Tensor, rise: float, work: Tensor, out: Tensor) -> None:
+    torch.addcmul(at.constants.floor, grad, grad, out=work)
+    torch.lerp(at.second_moment, torch.clamp_min(work, at.second_moment, out=work), rise, out=out)
 
 
-def _next_second_moment(second_moment: Tensor, grad: Tensor, rise: float, work: Tensor, out: Tensor) -> None:
-    torch.addcmul(_constants(out.dtype, out.device)[1], grad, grad, out=work)
-    torch.lerp(second_moment, torch.clamp_min(work, second_moment, out=work), rise, out=out)
-
-
-def _stride(momentum: Tensor, inverse_root: Tensor, gain: float, radius: Radius, out: Tensor) -> None:
-    zero = _constants(out.dtype, out.device)[0]
+def _stride(at: Stretch, momentum: Tensor, inverse_root: Tensor, gain: float, radius: Radius, out: Tensor) -> None:
     if isinstance(radius, Tensor):
-        torch.addcmul(zero, momentum, inverse_root, value=gain, out=out).mul_(radius)
+        torch.addcmul(at.constants.zero, momentum, inverse_root, value=gain, out=out).mul_(radius)
     else:
-        torch.addcmul(zero, momentum, inverse_root, value=gain * radius, out=out)
+        torch.addcmul(at.constants.zero, momentum, inverse_root, value=gain * radius, out=out)
 
 
 def _suits_amsgrad(grad: Tensor) -> bool:
     """The kernel reads raw memory, without checking its layout."""
-    return grad.device.type in AMSGRAD_DEVICES and type(grad) is Tensor and grad.is_contiguous() and not grad.is_neg()
+    return type(grad) is Tensor and grad.is_contiguous() and not grad.is_neg()
 
 
 def _take_in(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
     """Update both moments, and set the stride from them."""
     momentum, second_moment, stride, _, work, *_ = at
-    gain = step.gain(n)
+    gain, (_, floor, unbiased_step) = step.gain(n), at.constants
     lr = -gain if isinstance(radius, Tensor) else -gain * radius
-    if not _suits_amsgrad(grad) or abs(lr) < 1e-30:  # 1 / lr must be finite
-        _next_second_moment(second_moment, grad, step.rise, work, out=second_moment)
+    if unbiased_step is None or not _suits_amsgrad(grad) or abs(lr) < 1e-30:  # 1 / lr must be finite
+        _next_second_moment(at, grad, step.rise, work, out=second_moment)
         momentum.lerp_(grad, 1 - rule.MOMENTUM)
-        _stride(momentum, torch.rsqrt(second_moment, out=stride), gain, radius, out=stride)
+        _stride(at, momentum, torch.rsqrt(second_moment, out=stride), gain, radius, out=stride)
         return
     # The same in a third less memory traffic. With its mean of squares started from its maximum, AMSGrad's moments are
     # ours. It steps the stride, which a decay of 1 / lr clears first.
-    torch.add(second_moment, rule.METRIC_FLOOR * (1 / step.memory.on_rise - 1), out=work)
+    torch.add(second_moment, floor, alpha=1 / step.memory.on_rise - 1, out=work)
     torch._fused_adamw_(
-        *([tensor] for tensor in (stride, grad, momentum, work, second_moment, _unbiased_step(grad.device))),
+        *([tensor] for tensor in (stride, grad, momentum, work, second_moment, unbiased_step)),
         lr=lr,
         beta1=rule.MOMENTUM,
         beta2=step.memory.on_rise,
@@ -84,7 +97,7 @@ def _take_in(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> N
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a.view(-1), b.view(-1))
+    return torch.dot(a, b) if a.dim() == b.dim() == 1 else torch.dot(a.view(-1), b.view(-1))
 
 
 def _reach_and_square(at: Stretch, squares: Tensor, radius: Radius) -> tuple[Tensor, Tensor]:
@@ -100,17 +113,17 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
     torch.nan_to_num(grad, 0, 0, 0, out=at.stride)
     if k > 1:
         torch.lerp(at.momentum, at.stride, 1 - rule.MOMENTUM, out=at.work)
-        _next_second_moment(at.second_moment, at.stride, step.rise, at.spare, out=at.spare)
-        _stride(at.work, at.spare.rsqrt_(), step.gain(step.gradients(k) - 1), radius, out=at.work)
+        _next_second_moment(at, at.stride, step.rise, at.spare, out=at.spare)
+        _stride(at, at.work, at.spare.rsqrt_(), step.gain(step.gradients(k) - 1), radius, out=at.work)
         weights.add_(at.work, alpha=rule.LONGEST_LEAD)
 
 
 def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Stretch:
     """Make the changes to the state that `look_ahead` put off. Return what `advance` still has to change."""
     at.momentum.lerp_(at.stride, 1 - rule.MOMENTUM)
-    _next_second_moment(at.second_moment, at.stride, step.rise, at.work, out=at.second_moment)
+    _next_second_moment(at, at.stride, step.rise, at.work, out=at.second_moment)
     inverse_root = torch.rsqrt(at.second_moment, out=at.stride)
-    _stride(at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
+    _stride(at, at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
     if at.average is not None:
         share = rule.average_share(k)
         at.average.lerp_(weights, share).add_(at.stride, alpha=share * rule.LONGEST_LEAD)
@@ -133,14 +146,21 @@ def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: St
     return terms
 
 
+def _damp(grad: Tensor, at: Stretch, radius: Radius, gain: float) -> None:
+    assert at.rows is not None
+    momentum, second_moment, stride, work = at.rows
+    means = momentum.sum(1, keepdim=True).div_(torch.sqrt(second_moment, out=work).sum(1, keepdim=True))
+    torch.ne(grad, at.constants.zero, out=at.work)  # `work` now marks the entries that move
+    if isinstance(radius, Tensor):
+        stride.addcmul_(work, means.mul_(radius), value=gain)
+    else:
+        stride.addcmul_(work, means, value=gain * radius)
+
+
 def _next_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
     _take_in(grad, at, radius, step, n)
     if damping := step.damping(at.width):
-        buffers = grad, at.momentum, at.second_moment, at.stride, at.work
-        grad, momentum, second_moment, stride, work = (buffer.view(-1, at.width) for buffer in buffers)
-        means = momentum.sum(1, keepdim=True).div_(torch.sqrt(second_moment, out=work).sum(1, keepdim=True))
-        moves = torch.ne(grad, _constants(grad.dtype, grad.device)[0], out=work)
-        stride.addcmul_(moves, means.mul_(radius), value=-damping * step.gain(n))
+        _damp(grad, at, radius, -damping * step.gain(n))
 
 
 def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:

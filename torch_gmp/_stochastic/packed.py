@@ -33,12 +33,14 @@ class PackedUnit:
         total = self._starts[-1]
         device = leaves[0].stored().device
         self._flat = flat_state(leaves, names, self._starts)
-        self._is_large = [leaf.local_size >= SMALL and leaf.flattens_in_place() for leaf in leaves]
-        # Four work buffers of this size add at most a quarter to a large model's state.
-        cpu_chunk = min(CPU_CHUNK, max(CPU_CHUNK // 4, total // 16))
+        # Gathering gains nothing for a tensor on its own, unless it saves compiling for another shape.
+        alone = len(leaves) == 1 and not fused
+        self._in_place = [(alone or leaf.local_size >= SMALL) and leaf.flattens_in_place() for leaf in leaves]
+        # Four work buffers of this size add at most a quarter to a large model's state. A small one is not worth a cut.
+        cpu_chunk = total if total <= CPU_CHUNK // 2 else min(CPU_CHUNK, max(CPU_CHUNK // 4, total // 16))
         self._chunk = min(total, padded(cpu_chunk if device.type == "cpu" and not fused else DEVICE_CHUNK, self._row))
-        gathered = (size for size, large in zip(sizes, self._is_large, strict=True) if not large)
-        self._shared = shared
+        gathered = (size for size, in_place in zip(sizes, self._in_place, strict=True) if not in_place)
+        self._shared, self._constants = shared, kernels.constants_like(shared.work)
         shared.reserve(max(self._chunk, *gathered, 0))
         self._pattern: list[int | None] = []
         self._blocks: list[tuple[Slab | Bundle, slice]] = []
@@ -48,9 +50,9 @@ class PackedUnit:
         # Detached, the views are separate tensors to torch.compile, not parts of one base.
         state = {name: flat[start : start + size].view(shape).detach() for name, flat in self._flat.items()}
         work, spare = self._shared.work[:size].view(shape), self._shared.spare[:size].view(shape)
-        return kernels.Stretch(
-            state["momentum"], state["second_moment"], state["stride"], state.get("average"), work, spare, self._width
-        )
+        stepped, width = (state["momentum"], state["second_moment"], state["stride"]), self._width
+        rows = kernels.Rows(*(buffer.view(-1, width) for buffer in (*stepped, work))) if width else None
+        return kernels.Stretch(*stepped, state.get("average"), work, spare, width, rows, self._constants)
 
     def _runs(self) -> Iterator[slice]:
         """Neighbours that can be stepped as one. They depend on the state alone, so a resumed run rounds alike."""
@@ -58,8 +60,8 @@ class PackedUnit:
         for index in range(1, len(self.leaves) + 1):
             if (
                 index == len(self.leaves)
-                or self._is_large[index]
-                or self._is_large[first]
+                or self._in_place[index]
+                or self._in_place[first]
                 or self._pattern[index] != self._pattern[first]
                 or self._starts[index + 1] - self._starts[first] > self._chunk
             ):
@@ -69,13 +71,18 @@ class PackedUnit:
 
     def _block(self, run: slice) -> Slab | Bundle:
         leaves, start = self.leaves[run], self._starts[run.start]
-        if self._is_large[run.start]:
-            return Slab(leaves[0], start, self._stretch_at, self._shared.grad, self._chunk)
+        if self._in_place[run.start]:
+            return Slab(leaves[0], start, self._stretch_at, self._shared, self._chunk)
         own = self._shared.grad.new_empty(self._starts[run.stop] - start) if self._keep_grads else None
-        return Bundle(leaves, start, self._stretch_at, self._shared.weights, own, self._shared.grad, self._row)
+        return Bundle(leaves, start, self._stretch_at, self._shared, own, self._row)
 
     def _grads(self, run: slice) -> list[Tensor]:
         return [grad for leaf in self.leaves[run] if (grad := leaf.grad()) is not None]
+
+    def _total(self, parts: list[Tensor], shape: tuple[int, ...]) -> Tensor:
+        if len(parts) > 1:
+            return torch.stack(parts).sum(0)
+        return parts[0] if parts else self._shared.work.new_zeros(shape)
 
     def grad_square(self) -> Tensor | None:
         """Note which tensors have a gradient, and return the square of its length."""
@@ -89,10 +96,10 @@ class PackedUnit:
         if not self.active:
             return None
         squares = [square for block, run in self._blocks for square in block.grad_squares(self._grads(run))]
-        return torch.stack(squares).sum() if squares else self._shared.work.new_zeros(())
+        return self._total(squares, ())
 
     def weight_squares(self) -> Tensor:
-        if not any(self._is_large):  # one call for all, though each norm is slower than a dot
+        if not any(self._in_place):  # one call for all, though each norm is slower than a dot
             return torch.stack(torch._foreach_norm([leaf.weights() for leaf in self.leaves])).square_()
         flats = (leaf.flat(leaf.weights()) for leaf in self.leaves)
         return torch.stack([torch.dot(flat, flat) for flat in flats])
@@ -115,8 +122,4 @@ class PackedUnit:
             if step.fresh:
                 at = kernels.take_in_first_gradient(weights, at, radius, step, k)
             terms.append(self._advance(weights, grad, at, radius, step, k))
-        if not step.tested:
-            return None
-        return torch.stack(
-            [self._shared.work.new_zeros(len(Test._fields)), *(term for term in terms if term is not None)]
-        ).sum(0)
+        return self._total([term for term in terms if term is not None], (len(Test._fields),)) if step.tested else None
