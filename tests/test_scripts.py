@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from scripts.neural.image_scores import frechet_distance, precision_recall
 from scripts.neural.plan import Plan
 from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
+from scripts.speed import loops, rows
 from scripts.store import Store
 from tests.helpers import run_python
 
@@ -158,5 +160,22 @@ def test_the_neural_script(tmp_path):
 
 
 def test_the_speed_script():
-    rows = run_python("-m", "scripts.speed", "--quick", "--only", "games").splitlines()
-    assert sum("the peer's gap was" in row for row in rows) == 4
+    lines = run_python("-m", "scripts.speed", "--quick", "--only", "games").splitlines()
+    assert sum("the peer's gap was" in line for line in lines) == 4
+
+
+def test_taking_turns_cancels_a_drift_in_the_machines_speed(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(rows, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+
+    def taking(*seconds):
+        remaining = iter(seconds)
+        return lambda: clock.append(clock.pop() + next(remaining))
+
+    # The machine slows between the turns of the second timed round. The medians' ratio would be 6.
+    assert rows.take_turns(taking(9, 1, 1, 3), taking(9, 2, 6, 6), rounds=3, repeats=1) == [1000, 2000]
+
+
+def test_the_timed_loops_run():
+    timed = [*loops.measure(quick=True)]
+    assert [row.work.split(" iteration")[0] for row in timed] == [*loops.GANS]

@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import truediv
 
 HEADER = "| Work | Beside | Ours | Theirs | Ratio | Note |\n|---|---|---|---|---|---|"
 
@@ -24,7 +25,10 @@ class Row:
 
 
 def take_turns(*actions: Callable[[], object], rounds: int, repeats: int) -> list[float]:
-    """The median milliseconds of one call of each action. The first round is a warm-up."""
+    """The milliseconds of one call of each action. The first round is a warm-up.
+
+    The first action gets its median. The others get their median ratio to it within a round, in which drift cancels.
+    """
     times: list[list[float]] = [[] for _ in actions]
     for _ in range(rounds + 1):
         for action, record in zip(actions, times, strict=True):
@@ -32,4 +36,5 @@ def take_turns(*actions: Callable[[], object], rounds: int, repeats: int) -> lis
             for _ in range(repeats):
                 action()
             record.append(1e3 * (time.perf_counter() - start) / repeats)
-    return [statistics.median(record[1:]) for record in times]
+    first = times[0][1:]
+    return [statistics.median(first) * statistics.median(map(truediv, record[1:], first)) for record in times]

@@ -1,18 +1,14 @@
 """The time and memory of an optimizer's step."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from itertools import cycle
-from typing import Any
 
 import torch
 from cooper.optim.torch_optimizers.extragradient import ExtraAdam
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
-from examples.common import losses, networks
 from scripts.speed.rows import Row, take_turns
-from torch_gmp import GMP, StochasticGMP, TensorBoardMonitor
+from torch_gmp import GMP, StochasticGMP
 
 SHAPES = {"200 tensors of 64x64": (200, 64), "20 tensors of 700x700": (20, 700)}
 
@@ -61,25 +57,6 @@ def _extra_adam_step(count: int, side: int) -> Callable[[], object]:
     return step
 
 
-def _dcgan_iteration(make: Callable[[Any], torch.optim.Optimizer], writer: SummaryWriter | None) -> Callable[[], None]:
-    G, D = networks.generator(1, 28, 24), networks.discriminator(1, 28, 24)
-    opt_g, opt_d = (make(net.to(memory_format=torch.channels_last).parameters()) for net in (G, D))
-    if writer is not None:
-        TensorBoardMonitor(opt_g, writer)
-        TensorBoardMonitor(opt_d, writer)
-
-    def iteration() -> None:
-        fake = G(torch.randn(64, networks.LATENT))
-        opt_d.zero_grad()
-        losses.logistic_discriminator(D, torch.randn(64, 1, 28, 28).tanh(), fake.detach()).backward()
-        opt_d.step()
-        opt_g.zero_grad()
-        losses.non_saturating_generator(D, fake).backward()
-        opt_g.step()
-
-    return iteration
-
-
 def measure(quick: bool) -> Iterator[Row]:
     rounds = 2 if quick else 15
     for name, shape in SHAPES.items():
@@ -95,7 +72,3 @@ def measure(quick: bool) -> Iterator[Row]:
             mine, peer = take_turns(_gmp_step(*shape, fused), _extra_adam_step(*shape), rounds=rounds, repeats=4)
             label = "`GMP(fused=True)`" if fused else "`GMP`"
             yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
-    with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
-        loops = _dcgan_iteration(StochasticGMP, writer), _dcgan_iteration(torch.optim.Adam, None)
-        mine, peer = take_turns(*loops, rounds=4 * rounds, repeats=20)  # the difference is small beside the noise
-    yield Row("DCGAN iteration, monitor on", "the same with `Adam`", mine, peer, "ms")
