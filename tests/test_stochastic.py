@@ -213,6 +213,31 @@ def test_the_multiplier_of_an_unmet_constraint_does_not_overflow(make, setup):
     assert 100 < multiplier.min() <= multiplier.max() < 1300 * opt.diagnostics().groups[0].step_size * 2
 
 
+def test_a_radius_stops_growing_so_that_a_runaway_multiplier_grows_only_linearly():
+    multiplier = leaf(torch.zeros(2))
+    opt, sizes = StochasticGMP([multiplier], maximize=True), []
+    for steps in (3100, 200, 200):
+        train(opt, multiplier.sum, steps)
+        sizes.append(multiplier[0].item())
+    assert opt.state[multiplier]["radius"] == pytest.approx(0.01 * 1e4)
+    assert sizes[2] - sizes[1] == pytest.approx(sizes[1] - sizes[0], rel=0.01)
+
+    saved = opt.state_dict()
+    saved["state"][0]["radius"] = 1000.0  # as a release without the limit may have saved it
+    opt.load_state_dict(saved)
+    train(opt, multiplier.sum, 8)
+    assert opt.state[multiplier]["radius"] == 1000
+
+
+@every_optimizer
+@pytest.mark.filterwarnings("ignore:StochasticGMP skipped a step.*too large to square")
+def test_a_finite_gradient_that_overflows_when_squared_is_named(make):
+    x = leaf(torch.ones(4))
+    with pytest.raises((FloatingPointError, RuntimeError), match=r"too large to square.*scale .* down"):
+        train(make([x]), lambda: 1e21 * x.square().sum(), 10)
+    assert torch.equal(x, torch.ones(4))
+
+
 @stochastic
 @pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["fast", "plain"])
 def test_a_start_at_zero_reaches_a_far_solution_and_steps_shorten_on_the_way_back(make, setup):

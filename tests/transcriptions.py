@@ -68,5 +68,6 @@ def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99), first_M=FIRST_
                 lhs, q = np.sum((grad - m_old) * e), np.sum(H * (dw**2 + e**2)) / 2
                 next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)
                 size = rms(w[i])
-                next_R[i] = max(R0[i], np.clip(size, 0.98 * R[i], R[i]), min(size / 2, R0[i] * (1 + k / 30) ** 2))
+                grown = min(size / 2, R0[i] * (1 + k / 30) ** 2, 1e4 * R0[i])
+                next_R[i] = max(R0[i], np.clip(size, 0.98 * R[i], R[i]), grown)
         yield w, average, M

@@ -152,7 +152,8 @@ class GMP(MinimaxOptimizer):
             cure = (
                 "Make the closure the same function at every call, or raise eps or max_backtracks."
                 if error.finite
-                else "Check the loss and its gradient for NaN or infinity at the present weights."
+                else "Check the loss and its gradient for NaN or infinity at the present weights. "
+                "If the gradient is too large to square, scale the loss down."
             )
             raise RuntimeError(f"{error} Nothing was changed. {cure}") from None
 

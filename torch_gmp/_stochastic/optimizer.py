@@ -193,11 +193,12 @@ class StochasticGMP(MinimaxOptimizer):
         self._record(skipped_steps=first["skipped_steps"] + 1, skipped_in_a_row=first["skipped_in_a_row"] + 1)
         if first["skipped_in_a_row"] >= MOST_SKIPS_IN_A_ROW:
             raise FloatingPointError(
-                f"The gradient was NaN or infinite in {first['skipped_in_a_row']} steps in a row, and none of them "
-                "changed the weights or the state. Check the data, and the loss for a log or a root of zero."
+                f"The gradient was NaN or infinite in {first['skipped_in_a_row']} steps in a row, or too large to "
+                "square, and none of them changed the weights or the state. Check the data, and the loss for a log or "
+                "a root of zero. If the loss is huge, scale it down, or bound the multipliers in it with a prox.Box."
             )
         warnings.warn(
-            "StochasticGMP skipped a step because the gradient was NaN or infinite. "
+            "StochasticGMP skipped a step because the gradient was NaN or infinite, or too large to square. "
             "diagnostics().skipped_steps counts these.",
             RuntimeWarning,
             stacklevel=2,

@@ -16,6 +16,7 @@ SHORTEST_ROW = 0.4  # at any other layer's radius
 USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
+MOST_GROWTH = 1e4  # and never more than this many times, or a long run's gradients overflow
 FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
 # Of a bias's or a normalisation gain's scale, in a convolutional network or a transformer. One entry moves a whole
 # channel, and a gain starts at 1, far above the weights.
@@ -97,6 +98,6 @@ def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
 def next_radius(radius: float, first: float, rms: float, k: int, pace: Pace) -> float:
     """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
     fallen = min(radius, max(FALL * radius, rms))
-    grown = min(rms / 2, first * (1 + k / PACE) ** 2)
+    grown = min(rms / 2, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
     floor = min(first, max(LOWEST_SHARE * first, rms)) if pace.deep_convolutional else first
     return max(floor, fallen, grown)
