@@ -128,6 +128,16 @@ def test_fine_tuning_starts_from_one_trained_gan_and_draws_alike_with_or_without
     assert suite._data.labels.max() == 9
 
 
+def test_the_pinns_exact_solution_has_no_residual_and_no_error(tmp_path):
+    game = Suite(tmp_path, tmp_path).game("pinn", 1, with_prox=True)
+    assert game.min_loss(game.forward()) > 100
+    game.min_player = lambda x: (2 * torch.pi * x).sin()
+    assert game.min_loss(game.forward()) < 1e-8
+    assert game.scores() == {"score": 0}
+    game.min_player = lambda x: 1.1 * (2 * torch.pi * x).sin()
+    assert game.scores()["score"] == pytest.approx(10, rel=1e-4)
+
+
 def test_filled_digits_are_thick_unequal_and_repeatable():
     strokes = torch.zeros(50, 1, 28, 28, dtype=torch.uint8)
     strokes[..., 14] = 255

@@ -9,6 +9,7 @@ from scripts.store import Record
 
 ITERATES = ("last", "average")
 MOST_MOVES = 6
+UNLIKE_PLAYERS = ("group-robust", "constrained", "pinn")  # tasks whose players differ in scale
 
 
 def _neighbours(value: float) -> tuple[float, float]:
@@ -41,7 +42,7 @@ def tune(start: Run, result: Callable[[Run], Record], quick: bool = False, wide:
         best = bracket(best, "lr")
         # Without decay the best learning rate is lower.
         best = min(best, replace(best, decay=False, lr=_neighbours(best.lr)[0]), key=score)
-        if start.method == "Adam" or start.task in ("group-robust", "constrained"):  # whose players differ in scale
+        if start.method == "Adam" or start.task in UNLIKE_PLAYERS:
             best = bracket(bracket(best, "lr"), "ratio")
         bracket(best, "lr")
 

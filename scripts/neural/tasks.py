@@ -16,6 +16,7 @@ from scripts.neural import architectures, conditional, pretrained, style, transf
 from scripts.neural.filled_digits import filled
 from scripts.neural.games import ClippedGan, Constrained, Game, Gan, GroupRobust, Losses, Scores, clipped_critic
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
+from scripts.neural.physics import POINTS, Poisson
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ TASKS |= {
     "clipped-mlp": Task(1500, 32, _GAN_BETAS[::-1], 1e-3),
     "transformer-gan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "fine-tuned": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
+    "pinn": Task(4000, POINTS, ((0.9, 0.999), (0.5, 0.999)), 1e-2),
 }
 
 
@@ -151,6 +153,8 @@ class Suite:
             real = partial(self._real_images, labelled=task.startswith("conditional"))
             kind = ClippedGan if image_losses is _CLIPPED else Gan
             return kind(players, image_losses, real, self._judge_images, networks.LATENT, batch)
+        if task == "pinn":
+            return Poisson(waves=3 if self.development else 2)
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
         if task == "constrained":
