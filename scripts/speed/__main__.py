@@ -4,16 +4,10 @@ import argparse
 
 import torch
 
-from scripts.speed import calls, games, loops, scaling, steps
+from scripts.speed import calls, games, scaling, steps
 from scripts.speed.rows import HEADER
 
-PARTS = {
-    "steps": steps.measure,
-    "loops": loops.measure,
-    "scaling": scaling.measure,
-    "calls": calls.measure,
-    "games": games.measure,
-}
+PARTS = {"steps": steps.measure, "scaling": scaling.measure, "calls": calls.measure, "games": games.measure}
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import torch
 from cooper.optim.torch_optimizers.extragradient import ExtraAdam
 from torch import Tensor
 
+from scripts.speed import loops
 from scripts.speed.rows import Row, take_turns
 from torch_gmp import GMP, StochasticGMP
 
@@ -72,3 +73,4 @@ def measure(quick: bool) -> Iterator[Row]:
             mine, peer = take_turns(_gmp_step(*shape, fused), _extra_adam_step(*shape), rounds=rounds, repeats=4)
             label = "`GMP(fused=True)`" if fused else "`GMP`"
             yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
+    yield from loops.measure(quick)
