@@ -27,8 +27,9 @@ class Game(ABC):
     @abstractmethod
     def min_loss(self, output: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def max_loss(self, output: Tensor) -> Tensor: ...
+    def max_loss(self, output: Tensor) -> Tensor:
+        """By default, the game is zero-sum."""
+        return -self.min_loss(output)
 
     @abstractmethod
     def scores(self) -> Scores: ...
@@ -90,9 +91,6 @@ class Classifier(Game):
 
     def forward(self) -> Tensor:
         return class_losses(self.min_player, self._data.batch(self._per_class))
-
-    def max_loss(self, output: Tensor) -> Tensor:
-        return -self.min_loss(output)
 
     def _all_losses(self) -> Tensor:
         return class_losses(self.min_player, self._data.images)

@@ -31,9 +31,6 @@ class Poisson(Game):
         inside, ends = (self._weights * output).square().split(POINTS)
         return inside.mean() + ends.mean()
 
-    def max_loss(self, output: Tensor) -> Tensor:
-        return -self.min_loss(output)
-
     def scores(self) -> Scores:
         """The relative error, in percent."""
         x = torch.linspace(-1, 1, 1000)[:, None]

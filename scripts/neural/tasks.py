@@ -137,8 +137,10 @@ class Suite:
         return part
 
     def _fine_tuning(self, batch: int) -> Game:
+        def source() -> Game:
+            return self._with_first_classes().game("wgan-gp", TASKS["wgan-gp"].batch, with_prox=False)
+
         game = self.game("wgan-gp", batch, with_prox=False)
-        source = partial(self._with_first_classes().game, "wgan-gp", TASKS["wgan-gp"].batch, with_prox=False)
         pretrained.load_into(game, source, self.out / "pretrained.pt", 10 if self.quick else pretrained.STEPS)
         return game
 

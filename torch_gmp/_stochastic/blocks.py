@@ -104,8 +104,11 @@ class Bundle:
         self._radii: list[float] = []
         self._column = weights.new_empty(len(owners), 1)
 
+    def _holds_grad_buffer(self) -> bool:
+        return self._keeps_grad or self._shared.in_grad is self._mark
+
     def _gather_grads(self, grads: list[Tensor]) -> None:
-        if not (self._keeps_grad or self._shared.in_grad is self._mark):
+        if not self._holds_grad_buffer():
             self._shared.in_grad = self._mark
             if self._has_gaps:
                 self._grad.zero_()
@@ -120,7 +123,7 @@ class Bundle:
         if radii != self._radii:
             self._radii = radii
             torch.index_select(self._column.new_tensor(radii), 0, self._owners, out=self._column.view(-1))
-        if not (self._keeps_grad or self._shared.in_grad is self._mark):
+        if not self._holds_grad_buffer():
             self._gather_grads(grads)
         if self._has_gaps and self._shared.in_weights is not self._mark:
             self._weights.zero_()
