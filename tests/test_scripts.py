@@ -138,6 +138,16 @@ def test_the_pinns_exact_solution_has_no_residual_and_no_error(tmp_path):
     assert game.scores()["score"] == pytest.approx(10, rel=1e-4)
 
 
+def test_the_full_batch_has_no_noise_and_is_scored_with_its_ridge(tmp_path):
+    game = Suite(tmp_path, tmp_path, development=True).game("full-batch", 20, with_prox=True)
+    assert torch.equal(game.forward(), game.forward())
+    for param in game.min_player.parameters():
+        param.data.zero_()
+    param.data.fill_(2)  # the ten classes' biases, which leave them equally likely
+    with torch.no_grad():
+        assert game.scores()["score"] == pytest.approx(math.log(10) + 0.2)
+
+
 def test_filled_digits_are_thick_unequal_and_repeatable():
     strokes = torch.zeros(50, 1, 28, 28, dtype=torch.uint8)
     strokes[..., 14] = 255

@@ -31,14 +31,20 @@ def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99), first_M=FIRST_
     m, v, stride = ([0 * start for start in starts] for _ in range(3))
     R, M = [rms(start) for start in starts], [first_M for _ in starts]
     R0, next_R, next_M, lead = list(R), list(R), list(M), [1.0 for _ in starts]
-    p = [0.0 for _ in starts]
+    p, b = [0.0 for _ in starts], [0.0 for _ in starts]
+
+    def beta(i):
+        return 1 - 0.5 * 0.06 ** np.clip((b[i] - 40) / 300, 0, 1)
+
+    def rate(i):
+        return min(1, k / 100) * 0.1 ** np.clip((b[i] - 340) / 600, 0, 1) / M[i]
 
     def take_in(i, grad, n):
         """The stride and the metric after gradient n."""
-        m[i] = (m[i] + grad) / 2
+        m[i] = m[i] + (1 - beta(i)) * (grad - m[i])
         v[i] = v[i] + (1 - memory[0]) * np.maximum(0, grad**2 - v[i])
         H = np.sqrt(v[i] / (1 - memory[0] ** n)) / R[i]
-        return -min(1, k / 100) * m[i] / (1 - 0.5**n) / (H * M[i]), H
+        return -rate(i) * m[i] / (1 - beta(i) ** n) / H, H
 
     for k in range(1, steps + 1):
         n = 2 * k if fresh else k
@@ -61,9 +67,13 @@ def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99), first_M=FIRST_
             w[i] = z[i] if fresh else z[i] + lead[i] * stride[i]
             average[i] = average[i] + ((looked_at if fresh else w[i]) - average[i]) * 9 / (k + 8)
             if k % 4 == 0:
-                e, m_old = dw - stride[i], m_old / (1 - 0.5 ** (n - 1))
-                held = np.clip(np.sum(grad * dw) / np.sum(m_old * dw), -1, 1)
-                old_lead, lead[i] = lead[i], np.clip(lead[i] + 0.2 * (held + 0.2), 1, 2)
+                e, m_old = dw - stride[i], m_old / (1 - beta(i) ** (n - 1))
+                h = np.clip(np.sum(grad * dw) / np.sum(m_old * dw), -3, 1)
+                a = abs(np.sum(m_old * dw)) / (rate(i) * R[i] ** 2 * np.sum(H))
+                weight = min(1, a / 0.03 * ((1 + beta(i)) / (1 - beta(i))) ** 2) if h < 0 else 1
+                most = b[i] / 2 + 20 if h > 0 and a > 0.01 else 940
+                b[i] = 0 if fresh else np.clip(b[i] - 1.5 - weight * h, 0, most)
+                old_lead, lead[i] = lead[i], np.clip(lead[i] + 0.2 * (max(h, -1) + 0.2), 1, 2)
                 p[i] = max(p[i] - 0.01, 0 if lead[i] > old_lead else min(1, 2 * (2 - lead[i])))
                 lhs, q = np.sum((grad - m_old) * e), np.sum(H * (dw**2 + e**2)) / 2
                 next_M[i] = M[i] + 2 * max(0, lhs - M[i] * q) / (R[i] ** 2 * np.sum(H) + q)

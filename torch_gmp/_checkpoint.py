@@ -16,7 +16,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -47,6 +47,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], False, 0.0)  # no burst was cut
     if version < 9:
         group["next_M"] = (*group["next_M"], False)  # clipped weights went unnoticed
+    if version < 10:
+        group["next_M"] = (*group["next_M"], 0.0)  # bounces were not counted
 
 
 def copied(state: State) -> State:

@@ -111,6 +111,19 @@ class GroupRobust(Classifier):
         return {"score": float(losses.max()), "mean loss": float(losses.mean())}
 
 
+class FullBatch(GroupRobust):
+    """Every step sees all the images. A ridge keeps the network from fitting so few exactly."""
+
+    RIDGE = 0.01
+
+    def _all_losses(self) -> Tensor:
+        squares = sum(param.square().sum() for param in self.min_player.parameters())
+        return super()._all_losses() + self.RIDGE / 2 * squares
+
+    def forward(self) -> Tensor:
+        return self._all_losses()
+
+
 class Constrained(Classifier):
     PENALTY = 2.0  # above the optimal multipliers, so that the score is an exact penalty
 

@@ -9,7 +9,7 @@ from scripts.store import Record
 
 ITERATES = ("last", "average")
 MOST_MOVES = 6
-UNLIKE_PLAYERS = ("group-robust", "constrained", "pinn")  # tasks whose players differ in scale
+UNLIKE_PLAYERS = ("group-robust", "constrained", "pinn", "full-batch")  # tasks whose players differ in scale
 
 
 def _neighbours(value: float) -> tuple[float, float]:

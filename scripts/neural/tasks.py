@@ -14,7 +14,17 @@ from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
 from scripts.neural import architectures, conditional, pretrained, style, transformer
 from scripts.neural.filled_digits import filled
-from scripts.neural.games import ClippedGan, Constrained, Game, Gan, GroupRobust, Losses, Scores, clipped_critic
+from scripts.neural.games import (
+    ClippedGan,
+    Constrained,
+    FullBatch,
+    Game,
+    Gan,
+    GroupRobust,
+    Losses,
+    Scores,
+    clipped_critic,
+)
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
 from scripts.neural.physics import POINTS, Poisson
 
@@ -51,6 +61,7 @@ TASKS |= {
     "transformer-gan": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "fine-tuned": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "pinn": Task(4000, POINTS, ((0.9, 0.999), (0.5, 0.999)), 1e-2),
+    "full-batch": Task(2000, 1000, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
 }
 
 
@@ -157,6 +168,8 @@ class Suite:
             return kind(players, image_losses, real, self._judge_images, networks.LATENT, batch)
         if task == "pinn":
             return Poisson(waves=3 if self.development else 2)
+        if task == "full-batch":
+            return FullBatch(ByClass(self._data, most=batch // 10), batch, with_prox)
         if task == "group-robust":
             return GroupRobust(self._classes, batch, with_prox)
         if task == "constrained":

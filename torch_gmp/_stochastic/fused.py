@@ -14,8 +14,8 @@ from torch_gmp._stochastic.rule import Step
 
 
 def _test(grad: Tensor, state: list[Tensor], radius: Tensor, numbers: Tensor) -> Tensor:
-    gain, rise, fall, *_, sign, old_bias, metric_bias = numbers.unbind()
-    momentum, second_moment = moments(state[0], state[1], grad, rise, fall)
+    gain, kept, rise, fall, *_, sign, old_bias, metric_bias = numbers.unbind()
+    momentum, second_moment = moments(state[0], state[1], grad, kept, rise, fall)
     root, old_stride, expected = second_moment.sqrt(), state[2], state[0] * (1 / old_bias)
     miss = old_stride - gain * radius * momentum / root
     lhs = sign * ((grad - expected) * miss).sum()
@@ -25,8 +25,8 @@ def _test(grad: Tensor, state: list[Tensor], radius: Tensor, numbers: Tensor) ->
 
 
 def _update(weights: Tensor, grad: Tensor, state: list[Tensor], radius: Tensor, numbers: Tensor) -> None:
-    gain, rise, fall, old_lead, lead, share, *_ = numbers.unbind()
-    momentum, second_moment = moments(state[0], state[1], grad, rise, fall)
+    gain, kept, rise, fall, old_lead, lead, share, *_ = numbers.unbind()
+    momentum, second_moment = moments(state[0], state[1], grad, kept, rise, fall)
     stride = gain * radius * momentum / second_moment.sqrt()
     moved = weights + (1 + lead) * stride - old_lead * state[2]
     averages = [average + share * (moved - average) for average in state[3:]]
@@ -44,8 +44,8 @@ def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 def _numbers(step: Step, k: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """As a tensor, so that new values do not compile the kernels again."""
     n = step.gradients(k)
-    for_update = step.gain(n), step.rise, step.fall, step.old_lead, step.lead, rule.average_share(k)
-    for_test = step.sign, rule.momentum_bias(n - 1), step.metric_bias(n)
+    for_update = step.gain(n), step.momentum, step.rise, step.fall, step.old_lead, step.lead, rule.average_share(k)
+    for_test = step.sign, step.momentum_bias(n - 1), step.metric_bias(n)
     return torch.tensor(for_update + for_test, dtype=dtype, device=device)
 
 

@@ -76,7 +76,7 @@ def _take_in(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> N
     lr = -gain if isinstance(radius, Tensor) else -gain * radius
     if unbiased_step is None or not _suits_amsgrad(grad) or abs(lr) < 1e-30:  # 1 / lr must be finite
         _next_second_moment(at, grad, step.rise, work, out=second_moment)
-        momentum.lerp_(grad, 1 - rule.MOMENTUM)
+        momentum.lerp_(grad, 1 - step.momentum)
         _stride(at, momentum, torch.rsqrt(second_moment, out=stride), gain, radius, out=stride)
         return
     # The same in a third less memory traffic. With its mean of squares started from its maximum, AMSGrad's moments are
@@ -85,7 +85,7 @@ def _take_in(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> N
     torch._fused_adamw_(
         *([tensor] for tensor in (stride, grad, momentum, work, second_moment, unbiased_step)),
         lr=lr,
-        beta1=rule.MOMENTUM,
+        beta1=step.momentum,
         beta2=step.memory.on_rise,
         weight_decay=1 / lr,
         eps=0.0,
@@ -112,7 +112,7 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
     """Start a fresh step. The state must stay as it is until the closure has run again, so `stride` holds `grad`."""
     torch.nan_to_num(grad, 0, 0, 0, out=at.stride)
     if k > 1:
-        torch.lerp(at.momentum, at.stride, 1 - rule.MOMENTUM, out=at.work)
+        torch.lerp(at.momentum, at.stride, 1 - step.momentum, out=at.work)
         _next_second_moment(at, at.stride, step.rise, at.spare, out=at.spare)
         _stride(at, at.work, at.spare.rsqrt_(), step.gain(step.gradients(k) - 1), radius, out=at.work)
         weights.add_(at.work, alpha=rule.LONGEST_LEAD)
@@ -120,7 +120,7 @@ def look_ahead(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step:
 
 def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: Step, k: int) -> Stretch:
     """Make the changes to the state that `look_ahead` put off. Return what `advance` still has to change."""
-    at.momentum.lerp_(at.stride, 1 - rule.MOMENTUM)
+    at.momentum.lerp_(at.stride, 1 - step.momentum)
     _next_second_moment(at, at.stride, step.rise, at.work, out=at.second_moment)
     inverse_root = torch.rsqrt(at.second_moment, out=at.stride)
     _stride(at, at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
@@ -175,31 +175,31 @@ def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int
 
 def _tested_damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
     """H dz is no multiple of the momentum here, as the other test needs."""
-    old_slope, expected = _dot(grad, at.stride), _dot(at.momentum, at.stride) / rule.momentum_bias(n - 1)
+    old_slope, expected = _dot(grad, at.stride), _dot(at.momentum, at.stride) / step.momentum_bias(n - 1)
     old_stride = at.spare.copy_(at.stride)
     _next_stride(grad, at, radius, step, n)
     miss = torch.sub(old_stride, at.stride, out=at.work)
-    of_grad, of_momentum = _surprise(n)
+    of_grad, of_momentum = _surprise(step, n)
     lhs = step.sign * (of_grad * _dot(grad, miss) + of_momentum * _dot(at.momentum, miss))
     reach, squares = _reach_and_square(at, old_stride.mul_(old_stride).addcmul_(miss, miss), radius)
     bias = step.metric_bias(n)
     return torch.stack([lhs, squares / bias, reach / bias, old_slope - expected, expected])
 
 
-def _surprise(n: int) -> tuple[float, float]:
+def _surprise(step: Step, n: int) -> tuple[float, float]:
     """g less its expected value, as multiples of g and of the momentum that has taken g in."""
-    share = rule.MOMENTUM * rule.momentum_bias(n - 1)
-    return 1 + (1 - rule.MOMENTUM) / share, -1 / share
+    share = step.momentum * step.momentum_bias(n - 1)
+    return 1 + (1 - step.momentum) / share, -1 / share
 
 
 @lru_cache(maxsize=8)
 def _test_from_sums(step: Step, n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """One product costs less than a dozen operations on single numbers."""
-    unbias, sign, expected = 1 / step.metric_bias(n), step.sign, 1 / rule.momentum_bias(n - 1)
-    gain, (of_grad, of_momentum) = step.gain(n) * unbias, _surprise(n)
+    unbias, sign, expected = 1 / step.metric_bias(n), step.sign, 1 / step.momentum_bias(n - 1)
+    gain, (of_grad, of_momentum) = step.gain(n) * unbias, _surprise(step, n)
     rows = [
         [0, 0, sign, -sign * expected, -sign * of_grad, -sign * of_momentum],
-        [0, 2 * unbias, -2 * gain * (1 - rule.MOMENTUM), -2 * gain * rule.MOMENTUM, 0, gain],
+        [0, 2 * unbias, -2 * gain * (1 - step.momentum), -2 * gain * step.momentum, 0, gain],
         [unbias, 0, 0, 0, 0, 0],
         [0, 0, 1, -expected, 0, 0],
         [0, 0, 0, expected, 0, 0],

@@ -16,9 +16,9 @@ from torch_gmp._stochastic.rule import Step, Test
 def _numbers(step: Step, k: int) -> list[float]:
     """In the order of Number in _native/stochastic.cpp."""
     return [
-        *(1 - rule.MOMENTUM, step.rise, rule.METRIC_FLOOR, step.tested),
+        *(1 - step.momentum, step.rise, rule.METRIC_FLOOR, step.tested),
         *(step.sign, step.grad_share, step.sign * step.weight_decay, step.fall, step.old_lead, step.lead),
-        *(step.gain(k), rule.average_share(k), rule.momentum_bias(k - 1), step.metric_bias(k)),
+        *(step.gain(k), rule.average_share(k), step.momentum_bias(k - 1), step.metric_bias(k)),
     ]
 
 

@@ -34,6 +34,7 @@ class StochasticGMP(MinimaxOptimizer):
     the amount that test (13) is violated, so steps shrink under noise and curvature.
     The lead moves between 1 and 2: it lengthens while the gradient agrees with the stride.
     As it shortens, each row of a wide matrix loses most of its stride's mean, along which a layer is stiffest.
+    If the gradient keeps reversing, as it does without noise, m gets a longer memory, and then the stride shrinks.
     In a convolutional network or a transformer, v has a shorter memory, and biases and gains have smaller radii.
     So have the matrices of a network of three or more layers, as it widens past 64 units.
     Such a network, unless it is convolutional, has a gradient cut if it is over five times the usual length.

@@ -9,13 +9,15 @@ from torch_gmp._stochastic.rule import Step
 from torch_gmp.prox import Euclidean, Product, Setup, Unconstrained
 from torch_gmp.prox._setup import inner
 
+Number = float | Tensor
+
 
 def moments(
-    momentum: Tensor, second_moment: Tensor, grad: Tensor, rise: float | Tensor, fall: float | Tensor = 1.0
+    momentum: Tensor, second_moment: Tensor, grad: Tensor, kept: Number, rise: Number, fall: Number = 1.0
 ) -> tuple[Tensor, Tensor]:
     second_moment = fall * second_moment
     excess = (grad * grad + rule.METRIC_FLOOR - second_moment).clamp(min=0)
-    return rule.MOMENTUM * momentum + (1 - rule.MOMENTUM) * grad, second_moment + rise * excess
+    return kept * momentum + (1 - kept) * grad, second_moment + rise * excess
 
 
 def _project(setup: Setup, x: Tensor, metric: Tensor) -> Tensor:
@@ -65,7 +67,7 @@ class PlainUnit:
 
     def _push_and_metric(self, momentum: Tensor, second_moment: Tensor, step: Step, n: int) -> tuple[Tensor, Tensor]:
         metric = second_moment.sqrt() / (step.metric_bias(n) * self._leaf.state["radius"])
-        push = step.sign * step.rate * momentum / rule.momentum_bias(n)
+        push = step.sign * step.rate * momentum / step.momentum_bias(n)
         return push, metric if self._diagonal else self._setup.dual_norm(metric)
 
     def _prox(self, z: Tensor, push: Tensor, metric: Tensor) -> Tensor:
@@ -78,7 +80,7 @@ class PlainUnit:
         """In a fresh step: both moments, the push and the metric, with the gradient at z taken in."""
         leaf = self._leaf
         assert self._at_z is not None
-        both = moments(leaf.buffer("momentum"), leaf.buffer("second_moment"), self._at_z, step.rise)
+        both = moments(leaf.buffer("momentum"), leaf.buffer("second_moment"), self._at_z, step.momentum, step.rise)
         return *both, *self._push_and_metric(*both, step, step.gradients(leaf.state["step"]) + 1)
 
     def look_ahead(self, step: Step) -> None:
@@ -97,7 +99,7 @@ class PlainUnit:
             old_momentum, old_second_moment, old_stride = map(leaf.buffer, ("momentum", "second_moment", "stride"))
             z = leaf.weights() - step.old_lead * old_stride  # from the weights, which the user may have changed
         grad, n = self._gradient(step), step.gradients(k)
-        momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.rise, step.fall)
+        momentum, second_moment = moments(old_momentum, old_second_moment, grad, step.momentum, step.rise, step.fall)
         push, metric = self._push_and_metric(momentum, second_moment, step, n)
         if damping := step.damping(self._width):
             # The mean of push / metric is weighted by the metric, so that what is left of it still descends.
@@ -109,7 +111,7 @@ class PlainUnit:
 
         terms = None
         if step.tested:
-            miss, expected = old_stride - (z_next - z), old_momentum / rule.momentum_bias(n - 1)
+            miss, expected = old_stride - (z_next - z), old_momentum / step.momentum_bias(n - 1)
             lhs = step.sign * inner(grad - expected, miss)
             if self._diagonal:
                 squares = inner(metric, old_stride.square() + miss.square())

@@ -14,7 +14,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bursts, clipping, networks, pretraining, radii, rule, strays
+from torch_gmp._stochastic import bounces, bursts, clipping, networks, pretraining, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit
@@ -147,19 +147,32 @@ class Player:
         for leaf, square, size in zip(unit.leaves, squares, unit.sizes, strict=True):
             self._rms[leaf] = math.sqrt(square / max(size, 1))
 
-    def _receive_test(self, totals: list[list[float]], expected: int, read: list[float]) -> None:
+    def _receive_test(self, step: rule.Step, totals: list[list[float]], expected: int, read: list[float]) -> None:
         totals.append(read)
         if len(totals) == expected:
             test = rule.Test(*map(sum, zip(*totals, strict=True)))
-            self.group["next_M"] = tuple(rule.next_pace(self._pace, test))
+            pace = rule.next_pace(self._pace, test)
+            # A fresh step looks ahead before the last test is read. A convolutional GAN trains well as it bounces.
+            if not (self._fresh or pace.shares_weights):
+                pace = pace._replace(bounces=bounces.next_count(pace.bounces, test, step))
+            self.group["next_M"] = tuple(pace)
 
     def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
-        group = self.group
-        rate, sign = rule.rate(float(group["lr"]), group["M"], group["updates"] + 1), -1.0 if group["maximize"] else 1.0
-        pace = self._pace
+        group, pace = self.group, self._pace
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
-        decay = group["weight_decay"]
-        return rule.Step(rate, sign, decay, self._fresh, tested, old_lead, lead, stiffness, pace.memory, grad_share)
+        return rule.Step(
+            rate=rule.rate(float(group["lr"]), group["M"], group["updates"] + 1) * bounces.step_share(pace.bounces),
+            momentum=bounces.momentum(pace.bounces),
+            sign=-1.0 if group["maximize"] else 1.0,
+            weight_decay=group["weight_decay"],
+            fresh=self._fresh,
+            tested=tested,
+            old_lead=old_lead,
+            lead=lead,
+            stiffness=stiffness,
+            memory=pace.memory,
+            grad_share=grad_share,
+        )
 
     def look_ahead(self) -> None:
         for unit in self._units:
@@ -238,4 +251,4 @@ class Player:
         totals: list[list[float]] = []
         for unit, sums in zip(units, terms, strict=True):
             if sums is not None:
-                self._mailbox.post(sums, unit.spread, partial(self._receive_test, totals, len(units)))
+                self._mailbox.post(sums, unit.spread, partial(self._receive_test, step, totals, len(units)))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_gmp._sharding import keeps_rows_whole
 
-MOMENTUM = 0.5
+MOMENTUM = 0.5  # unless a bounce lasts
 METRIC_FLOOR = 1e-30  # added to g^2: far below any real gradient, so that the loss's scale does not matter
 # The look-ahead, in strides. A long one damps a game's rotation, but makes a stiff loss bounce from side to side.
 SHORTEST_LEAD = 1.0
@@ -55,6 +55,11 @@ class Test(NamedTuple):
     surprise: float  # <g - m, dw>
     expected: float  # <m, dw>
 
+    @property
+    def held(self) -> float:
+        """The slope along the stride, over the one that was expected. It is negative if the slope reversed."""
+        return 1 + self.surprise / self.expected
+
 
 class Pace(NamedTuple):
     """What the tests have found, for a group's next step. Its "next_M" holds these as a plain tuple."""
@@ -70,6 +75,7 @@ class Pace(NamedTuple):
     guarded: bool = False  # against bursts
     usual_square: float = 0.0  # of the gradient's length, if guarded
     clipped: bool = False  # found at its first or second step
+    bounces: float = 0.0  # a count, which rises while the gradient keeps reversing
 
     @property
     def stiffness(self) -> float:
@@ -85,6 +91,7 @@ class Step:
     """What a group's tensors share in one step."""
 
     rate: float
+    momentum: float
     sign: float  # -1 for a max player, whose momentum keeps the sign of the loss's gradient
     weight_decay: float
     fresh: bool
@@ -103,6 +110,9 @@ class Step:
     def rise(self) -> float:
         return 1 - self.memory.on_rise
 
+    def momentum_bias(self, n: int) -> float:
+        return 1 - self.momentum**n if n else 1.0
+
     def metric_bias(self, n: int) -> float:
         return math.sqrt(1 - self.memory.on_rise**n)
 
@@ -116,7 +126,7 @@ class Step:
 
     def gain(self, n: int) -> float:
         """After n gradients, the stride is gain * radius * momentum / sqrt(second moment)."""
-        return -self.sign * self.rate * self.metric_bias(n) / momentum_bias(n)
+        return -self.sign * self.rate * self.metric_bias(n) / self.momentum_bias(n)
 
 
 def damped_width(param: Tensor) -> int:
@@ -127,10 +137,6 @@ def damped_width(param: Tensor) -> int:
 
 def rate(lr: float, M: float, k: int) -> float:
     return lr / M * min(1.0, k / WARM_UP)
-
-
-def momentum_bias(n: int) -> float:
-    return 1 - MOMENTUM**n if n else 1.0
 
 
 def average_share(k: int) -> float:
@@ -145,7 +151,7 @@ def next_M(M: float, test: Test) -> float:
 
 def next_lead(lead: float, test: Test) -> float:
     """Look further ahead while the slope along the stride holds, and less far while it reverses."""
-    held = min(max(1 + test.surprise / test.expected, -1.0), 1.0)
+    held = min(max(test.held, -1.0), 1.0)
     return min(max(lead + LEAD_RATE * (held + TOLERATED_BOUNCE), SHORTEST_LEAD), LONGEST_LEAD)
 
 
