@@ -82,6 +82,17 @@ def test_noise_leaves_the_momentum_alone(size):
         assert count(opt) < bounces.IGNORED / 2
 
 
+@pytest.mark.parametrize("begun", [False, True])
+def test_a_partial_reversal_as_in_a_gan_with_a_large_batch_keeps_a_count_going_but_starts_none(begun):
+    opt = StochasticGMP([x := leaf(torch.randn(100))])
+    reverse(opt, 1, 8)
+    set_count(opt, 50.0 if begun else 0.0)
+    for step in range(800):
+        x.grad = (-1) ** step + 0.45 * torch.randn(100)  # `Test.held` is about -1.9
+        opt.step()
+    assert count(opt) > 50 if begun else count(opt) < 1
+
+
 def test_a_fresh_step_counts_no_bounce():
     opt = Fresh([x := leaf([1.0, 2.0])])
     train(opt, lambda: (x - 1.5).abs().sum(), 300)

@@ -10,6 +10,7 @@ from torch_gmp._stochastic.rule import MOMENTUM, Step, Test
 
 FULL_REVERSAL = -(1 + MOMENTUM) / (1 - MOMENTUM)  # `Test.held` where each gradient is the opposite of the last
 TOLERATED_REVERSAL = FULL_REVERSAL / 2  # minibatch noise keeps the mean above this
+PARTIAL_REVERSAL = -2.0  # a GAN with a large batch comes near this, and more momentum would hurt it
 # Two shares of the metric's square. Momentum feeds a game's rotation, and can throw it off its solution.
 FAINT = 0.03  # a bounce below this counts for less, since rounding errors bounce too
 SWING = 0.01  # a momentum above this, on a slope that holds, is the start of such a throw
@@ -42,5 +43,7 @@ def next_count(count: float, test: Test, step: Step) -> float:
     faint_slope = FAINT * full_slope * left_of_bounce**2
     if held < 0 and slope < faint_slope:
         held *= slope / faint_slope
+    if count < IGNORED:  # only an almost pure bounce starts the rule
+        held = max(held, FULL_REVERSAL * _progress(test.held, PARTIAL_REVERSAL, FULL_REVERSAL))
     most = (count + IGNORED) / 2 if held > 0 and slope > SWING * full_slope else MOST
     return min(max(count + TOLERATED_REVERSAL - held, 0.0), most)
