@@ -72,7 +72,7 @@ def minibatch_rule(g, starts, steps, fresh, memory=(0.995, 0.99), first_M=FIRST_
                 a = abs(np.sum(m_old * dw)) / (rate(i) * R[i] ** 2 * np.sum(H))
                 weight = min(1, a / 0.03 * ((1 + beta(i)) / (1 - beta(i))) ** 2) if h < 0 else 1
                 most = b[i] / 2 + 20 if h > 0 and a > 0.01 else 940
-                counted = max(weight * h, min(0, 3 * (h + 2))) if b[i] < 40 else weight * h
+                counted = max(weight * h, min(0, 3 * (h + 2))) if b[i] < 40 and a > 0.01 else weight * h
                 b[i] = 0 if fresh else np.clip(b[i] - 1.5 - counted, 0, most)
                 old_lead, lead[i] = lead[i], np.clip(lead[i] + 0.2 * (max(h, -1) + 0.2), 1, 2)
                 p[i] = max(p[i] - 0.01, 0 if lead[i] > old_lead else min(1, 2 * (2 - lead[i])))

@@ -43,7 +43,8 @@ def next_count(count: float, test: Test, step: Step) -> float:
     faint_slope = FAINT * full_slope * left_of_bounce**2
     if held < 0 and slope < faint_slope:
         held *= slope / faint_slope
-    if count < IGNORED:  # only an almost pure bounce starts the rule
+    steep = slope > SWING * full_slope
+    if steep and count < IGNORED:  # noise would keep the slope steep, so here only an almost pure bounce is trusted
         held = max(held, FULL_REVERSAL * _progress(test.held, PARTIAL_REVERSAL, FULL_REVERSAL))
-    most = (count + IGNORED) / 2 if held > 0 and slope > SWING * full_slope else MOST
+    most = (count + IGNORED) / 2 if held > 0 and steep else MOST
     return min(max(count + TOLERATED_REVERSAL - held, 0.0), most)
