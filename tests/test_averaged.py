@@ -4,7 +4,9 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, every_optimizer, regression, snapshot, train
+from tests.helpers import assert_identical, every_optimizer, leaf, push, regression, snapshot, train
+from torch_gmp import StochasticGMP, prox
+from torch_gmp._stochastic.rule import average_share
 
 
 @every_optimizer
@@ -70,3 +72,29 @@ def test_batch_norm_can_be_refreshed_inside_and_is_restored(make):
         torch.optim.swa_utils.update_bn([inputs], model)
         torch.testing.assert_close(model[1].running_mean, model[0](inputs).mean(0))
     assert_identical(before, model.state_dict())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"fused": True}, {"prox": prox.Unconstrained()}, {"extrapolation": "fresh"}],
+    ids=["fast", "fused", "plain", "fresh"],
+)
+def test_late_in_a_long_run_a_float32_average_still_follows_a_small_move(options):
+    start, steps, move = 100_000, 1500, 5e-4
+    opt = StochasticGMP([x := leaf(torch.full((3,), 1.5))], **options)
+    push(opt, [x], 0, 2)
+    saved = opt.state_dict()
+    saved["state"][0]["step"] = start
+    opt.load_state_dict(saved)
+    with torch.no_grad():
+        x += move
+    push(opt, [x], 0, steps)
+    with opt.averaged():
+        assert (x - 1.5).tolist() == pytest.approx([move * (1 - (start / (start + steps)) ** 9)] * 3, rel=0.1)
+
+
+@pytest.mark.parametrize("period", [1, 2, 3, 4, 5, 6])
+def test_a_late_average_gives_each_phase_of_a_cycle_its_usual_weight(period):
+    for phase in range(period):
+        steps = range(100_000 + phase, 130_000, period)
+        assert sum(map(average_share, steps)) == pytest.approx(sum(9 / (k + 8) for k in steps), rel=0.03)

@@ -30,6 +30,8 @@ WARM_UP = 100  # steps. The first gradients push all weights of a unit one way, 
 TEST_EVERY = 4
 GROWTH = 2.0
 AVERAGE_POWER = 8  # step k counts like k^8, so the average forgets the start
+LEAST_AVERAGE_SHARE = 0.002  # below this, float32 rounds the average's moves away
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2  # its multiples spread evenly over the phases of any cycle, such as a bounce
 
 
 class Memory(NamedTuple):
@@ -140,7 +142,10 @@ def rate(lr: float, M: float, k: int) -> float:
 
 
 def average_share(k: int) -> float:
-    return (AVERAGE_POWER + 1) / (k + AVERAGE_POWER)
+    """Late in a run, only some steps count, and each counts for more."""
+    share = (AVERAGE_POWER + 1) / (k + AVERAGE_POWER)
+    counts = k * GOLDEN_RATIO % 1 < share / LEAST_AVERAGE_SHARE
+    return max(share, LEAST_AVERAGE_SHARE) if counts else 0.0
 
 
 def next_M(M: float, test: Test) -> float:
