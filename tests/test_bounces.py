@@ -93,6 +93,16 @@ def test_a_partial_reversal_as_in_a_gan_with_a_large_batch_keeps_a_count_going_b
     assert count(opt) > 50 if begun else count(opt) < 1
 
 
+def test_a_partial_reversal_starts_a_count_once_the_gradient_has_faded():
+    opt = StochasticGMP([x := leaf(torch.randn(100))])
+    reverse(opt, 6, 200)
+    set_count(opt, 0.0)
+    for step in range(200):
+        x.grad = (-1) ** step + 0.3 * torch.randn(100)  # `Test.held` is about -2.35
+        opt.step()
+    assert count(opt) > 10
+
+
 def test_a_fresh_step_counts_no_bounce():
     opt = Fresh([x := leaf([1.0, 2.0])])
     train(opt, lambda: (x - 1.5).abs().sum(), 300)
