@@ -13,15 +13,15 @@ TOLERATED_REVERSAL = FULL_REVERSAL / 2  # minibatch noise keeps the mean above t
 PARTIAL_REVERSAL = -2.0  # a GAN with a large batch comes near this, and more momentum would hurt it
 # Two shares of the metric's square. Momentum feeds a game's rotation, and can throw it off its solution.
 FAINT = 0.03  # a bounce below this counts for less, since rounding errors bounce too
-SWING = 0.01  # a momentum above this, on a slope that holds, is the start of such a throw
+SWING = 0.01  # a momentum above this is steep. On a slope that holds, that is the start of such a throw
 # The count passes these in turn. A faster rise ends the bounce by itself, and so gets nowhere.
 IGNORED, MOMENTUM_RISEN, MOST = 40.0, 340.0, 940.0
 MOST_MOMENTUM = 0.97
 LEAST_STEP_SHARE = 0.1  # a kink bounces at any step, so without a floor the steps would stall
 
 
-def _progress(count: float, start: float, end: float) -> float:
-    return min(max((count - start) / (end - start), 0.0), 1.0)
+def _progress(value: float, start: float, end: float) -> float:
+    return min(max((value - start) / (end - start), 0.0), 1.0)
 
 
 def momentum(count: float) -> float:
