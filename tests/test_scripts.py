@@ -1,6 +1,6 @@
 import json
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +13,7 @@ from scripts.neural.conditions import CONDITIONS
 from scripts.neural.filled_digits import filled
 from scripts.neural.image_scores import frechet_distance, precision_recall
 from scripts.neural.plan import Plan
+from scripts.neural.rematch import Rematch, ratio_with_interval
 from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
 from scripts.speed import loops, rows
@@ -55,6 +56,43 @@ def test_a_wide_sweep_finds_betas_that_win_only_at_their_own_rate():
     usual, wide = (sweep.tune(start, result, wide=flag)["last"] for flag in (False, True))
     assert (usual.lr, usual.betas) == (3e-2, (0.5, 0.999))
     assert (wide.lr, wide.betas) == (3e-3, (0.0, 0.9))
+
+
+def test_ranking_finds_the_averages_optimum_far_from_the_last_iterates():
+    def result(run):
+        last = abs(math.log(run.lr / 1e-2)) + abs(math.log(run.ratio)) + (not run.decay) + run.betas[0]
+        average = abs(math.log(run.lr / 1e-3)) + abs(math.log(run.ratio / 10)) + run.decay + run.betas[0]
+        return {"last": {"score": last}, "average": {"score": average}}
+
+    start = Run("dcgan", "Adam", 0)
+    best = replace(start, lr=1e-3, ratio=10, betas=(0.0, 0.9))
+    assert sweep.tune(start, result, wide=True)["average"] != best
+    ranked = sweep.rank(start, result)
+    assert ranked["average"][0] == best
+    assert ranked["last"][0] == replace(best, lr=1e-2, ratio=1, decay=True)
+
+
+def test_a_rematch_sees_through_one_lucky_seed_and_scores_only_new_ones(tmp_path):
+    def result(run):
+        if run.method == "Adam":
+            score = 2 + abs(math.log10(run.lr / 1e-2)) + abs(math.log(run.ratio)) + (not run.decay) + 2 * run.betas[0]
+            score -= 0.6 * (run.lr == 3e-2 and run.seed == 0)
+        else:
+            score = 1.0 if run.seed >= 3 else 100.0
+        return asdict(run) | {"last": {"score": score}, "average": {"score": score}}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    assert plan.settings("dcgan", "Adam")["average"].lr == 3e-2
+    line = "| dcgan | average | 1 | 2 | 0.50 (0.50 to 0.50) | 12 of 12 | lr 0.01, decay, betas (0.0, 0.9) |"
+    assert line in Rematch(plan).write_report(["dcgan"])
+
+
+def test_the_ratios_interval_pairs_the_seeds():
+    theirs = [1.0, 10.0, 100.0]
+    ours = [score * math.exp(log) for score, log in zip(theirs, (-0.1, 0, 0.1), strict=True)]
+    assert ratio_with_interval(ours, theirs) == "1.00 (0.78 to 1.28)"  # exp(4.303 * 0.1 / sqrt(3)) is 1.28
+    assert ratio_with_interval(ours, [1.0, math.inf, 1.0]) == "1 diverged"
 
 
 @pytest.mark.parametrize(
@@ -177,6 +215,8 @@ def test_the_neural_script(tmp_path):
     printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "hinge-sn", "constrained", "--out", tmp_path)
     assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
     assert (tmp_path / "quick/curves.png").exists()
+    run_python("-m", "scripts.neural", "--quick", "--rematch", "--tasks", "constrained", "--jobs", 1, "--out", tmp_path)
+    assert (tmp_path / "quick/rematch.md").read_text().count(" of 2 |") == 2
 
 
 def test_the_speed_script():

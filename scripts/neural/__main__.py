@@ -5,6 +5,7 @@ from pathlib import Path
 
 from examples.common.cli import positive
 from scripts.neural.plan import METHODS, USUAL_METHODS, Plan
+from scripts.neural.rematch import Rematch
 from scripts.neural.report import write_report
 from scripts.neural.tasks import TASKS, USUAL_TASKS, Suite
 from scripts.workers import run_all, use_one_thread
@@ -16,21 +17,25 @@ def main() -> None:
     flags.add_argument("--development", action="store_true", help="use the data and seeds for choosing defaults")
     flags.add_argument("--filled-digits", action="store_true", help="--development, with thick and textured digits")
     flags.add_argument("--wide-sweep", action="store_true", help="also tune the peers for each pair of betas alone")
+    flags.add_argument("--rematch", action="store_true", help="only Adam, tuned harder, against ours on 12 new seeds")
     flags.add_argument("--tasks", nargs="+", choices=TASKS, default=list(USUAL_TASKS))
     flags.add_argument("--methods", nargs="+", choices=METHODS, default=list(USUAL_METHODS))
     flags.add_argument("--jobs", type=positive, default=2, help="processes, of one thread each")
     flags.add_argument("--data-dir", type=Path, default=Path("data"), help="where torchvision keeps data sets")
     flags.add_argument("--out", type=Path, default=Path("runs/neural"), help="each mode has a folder in it")
     args = flags.parse_args()
+    if args.rematch and args.methods != list(USUAL_METHODS):
+        flags.error("--rematch compares StochasticGMP with Adam alone. Leave out --methods.")
     data = "-filled-digits" if args.filled_digits else "-development" if args.development else ""
     out = args.out / (("quick" if args.quick else "full") + data)
     suite = Suite(out, args.data_dir, args.development or args.filled_digits, args.quick, args.filled_digits)
     plan = Plan(suite, seeds=1 if args.quick else 3, wide_sweep=args.wide_sweep)
     use_one_thread()
     suite.prepare()
-    for jobs in plan.rounds(args.tasks, args.methods):
+    rematch = Rematch(plan)
+    for jobs in rematch.rounds(args.tasks) if args.rematch else plan.rounds(args.tasks, args.methods):
         run_all(jobs, args.jobs)
-    print(write_report(plan, args.tasks, args.methods))
+    print(rematch.write_report(args.tasks) if args.rematch else write_report(plan, args.tasks, args.methods))
 
 
 if __name__ == "__main__":

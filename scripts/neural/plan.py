@@ -40,12 +40,12 @@ class Plan:
         return Store(self.suite.out / "runs").get(key, lambda: measure(self.suite, run))
 
     @property
-    def _first_seed(self) -> int:
+    def first_seed(self) -> int:
         return 100 if self.suite.development else 0
 
     def settings(self, task: str, method: str) -> dict[str, Run]:
         """For each iterate, the run on the first seed. Peers are tuned on that seed, which favours them."""
-        start = Run(task, method, self._first_seed)
+        start = Run(task, method, self.first_seed)
         if method == WITH_DECAY:
             start = replace(start, method="StochasticGMP", decay=True)
         if method == SLOW_CRITIC:
@@ -57,7 +57,7 @@ class Plan:
         return dict.fromkeys(sweep.ITERATES, start)
 
     def comparison(self, task: str, method: str) -> dict[str, list[Record]]:
-        seeds = range(self._first_seed, self._first_seed + self.seeds)
+        seeds = range(self.first_seed, self.first_seed + self.seeds)
         chosen = self.settings(task, method)
         return {iterate: [self.result(replace(run, seed=seed)) for seed in seeds] for iterate, run in chosen.items()}
 

@@ -15,12 +15,12 @@ Results = dict[str, dict[str, dict[str, list[Record]]]]  # by task, method and i
 MIXTURES = ("ring", "grid")
 
 
-def _row(*cells: object) -> str:
+def row(*cells: object) -> str:
     return f"| {' | '.join(map(str, cells))} |"
 
 
-def _header(*cells: str) -> str:
-    return f"\n{_row(*cells)}\n{'|---' * len(cells)}|"
+def header(*cells: str) -> str:
+    return f"\n{row(*cells)}\n{'|---' * len(cells)}|"
 
 
 def _values(records: list[Record], iterate: str, name: str) -> list[float]:
@@ -44,21 +44,19 @@ def _details(records: list[Record]) -> str:
     return ", ".join(f"{name} {statistics.median(_values(records, 'average', name)):.2f}" for name in names)
 
 
-def _settings(record: Record) -> str:
+def settings_of(record: Record) -> str:
     parts = [f"lr {record['lr']:g}", "decay" if record["decay"] else "", f"betas {tuple(record['betas'])}"]
     return ", ".join(filter(None, [*parts, f"ratio {record['ratio']:g}" if record["ratio"] != 1 else ""]))
 
 
 def _comparison(results: Results) -> Iterator[str]:
-    yield _header(
-        "Task", "Method", "Last iterate", "Average", "Seconds", "Also, for the average", "Tuned, for the last"
-    )
+    yield header("Task", "Method", "Last iterate", "Average", "Seconds", "Also, for the average", "Tuned, for the last")
     for task, methods in results.items():
         for index, (method, runs) in enumerate(methods.items()):
             cells = (_cell(task, runs[iterate], iterate) for iterate in ITERATES)
             seconds = statistics.median(record["seconds"] for record in runs["last"])
-            tuned = _settings(runs["last"][0]) if method in SWEPT else ""
-            yield _row("" if index else task, method, *cells, f"{seconds:.0f}", _details(runs["average"]), tuned)
+            tuned = settings_of(runs["last"][0]) if method in SWEPT else ""
+            yield row("" if index else task, method, *cells, f"{seconds:.0f}", _details(runs["average"]), tuned)
 
 
 def _final_M(records: list[Record]) -> str:
@@ -69,12 +67,12 @@ def _final_M(records: list[Record]) -> str:
 
 def _stress(plan: Plan, pairs: list[tuple[str, str]]) -> Iterator[str]:
     """Each cell is the last iterate, and then the average."""
-    yield _header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
+    yield header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
     for condition in CONDITIONS:
         runs = [(task, method, plan.stress(task, method, condition)) for task, method in pairs]
         cells = (" / ".join(_cell(task, records, iterate) for iterate in ITERATES) for task, _, records in runs)
         final = (_final_M(records) for _, method, records in runs if method not in SWEPT)
-        yield _row(condition, *cells, ", ".join(final))
+        yield row(condition, *cells, ", ".join(final))
 
 
 def _plot(results: Results, path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from scripts.neural.tasks import TASKS
 from scripts.neural.training import Run
@@ -18,40 +19,79 @@ def _neighbours(value: float) -> tuple[float, float]:
     return float(f"{value * down:.1g}"), float(f"{value * up:.1g}")
 
 
-def tune(start: Run, result: Callable[[Run], Record], quick: bool = False, wide: bool = False) -> dict[str, Run]:
-    """The best settings found for the last iterate, and for the average."""
-    tried: dict[Run, Record] = {}
+def _moved(run: Run, field: str) -> list[Run]:
+    changes: list[Record] = [{field: value} for value in _neighbours(getattr(run, field))]
+    return [replace(run, **change) for change in changes]
 
-    def score(run: Run, iterate: str = "last") -> float:
-        if run not in tried:
-            tried[run] = result(run)
-        return float(tried[run][iterate]["score"])
 
-    def bracket(run: Run, field: str) -> Run:
+def _other_decay(run: Run) -> Run:
+    """Without decay the best learning rate is lower."""
+    lower, higher = _neighbours(run.lr)
+    return replace(run, decay=not run.decay, lr=lower if run.decay else higher)
+
+
+class _Search:
+    def __init__(self, start: Run, result: Callable[[Run], Record]) -> None:
+        self._task, self._result = TASKS[start.task], result
+        self._first = replace(start, lr=self._task.first_lr, betas=self._task.betas[0], decay=True)
+        self._tried = {self._first: result(self._first)}
+
+    def _score(self, run: Run, iterate: str = "last") -> float:
+        if run not in self._tried:
+            self._tried[run] = self._result(run)
+        return float(self._tried[run][iterate]["score"])
+
+    def ranked(self, iterate: str) -> list[Run]:
+        return sorted(self._tried, key=partial(self._score, iterate=iterate))
+
+    def _bracket(self, run: Run, field: str) -> Run:
         for _ in range(MOST_MOVES):
-            changes: list[Record] = [{field: value} for value in _neighbours(getattr(run, field))]
-            best = min([run, *(replace(run, **change) for change in changes)], key=score)
+            best = min([run, *_moved(run, field)], key=self._score)
             if best == run:
                 break
             run = best
         return run
 
-    def search(best: Run, pairs: tuple[tuple[float, float], ...]) -> None:
-        best = bracket(replace(best, betas=pairs[0]), "lr")
-        best = min((replace(best, betas=betas) for betas in pairs), key=score)
-        best = bracket(best, "lr")
-        # Without decay the best learning rate is lower.
-        best = min(best, replace(best, decay=False, lr=_neighbours(best.lr)[0]), key=score)
-        if start.method == "Adam" or start.task in UNLIKE_PLAYERS:
-            best = bracket(bracket(best, "lr"), "ratio")
-        bracket(best, "lr")
+    def _by_coordinates(self, pairs: tuple[tuple[float, float], ...]) -> None:
+        best = self._bracket(replace(self._first, betas=pairs[0]), "lr")
+        best = min((replace(best, betas=betas) for betas in pairs), key=self._score)
+        best = self._bracket(best, "lr")
+        best = min(best, _other_decay(best), key=self._score)
+        if best.method == "Adam" or best.task in UNLIKE_PLAYERS:
+            best = self._bracket(self._bracket(best, "lr"), "ratio")
+        self._bracket(best, "lr")
 
-    task = TASKS[start.task]
-    first = replace(start, lr=task.first_lr, betas=task.betas[0], decay=True)
-    score(first)
-    if not quick:
-        search(first, task.betas)
+    def sweep(self, wide: bool) -> None:
+        """Steered by the last iterate."""
+        self._by_coordinates(self._task.betas)
         if wide:  # a pair of betas can lose at the other's best rate, and win at its own
-            for betas in task.betas:
-                search(first, (betas,))
-    return {iterate: min(tried, key=lambda run: score(run, iterate)) for iterate in ITERATES}
+            for betas in self._task.betas:
+                self._by_coordinates((betas,))
+
+    def climb(self, iterate: str) -> None:
+        """Go on from the best run for `iterate`, until no setting beside it is better."""
+        score = partial(self._score, iterate=iterate)
+        for _ in range(MOST_MOVES):
+            best = self.ranked(iterate)[0]
+            switched = [replace(best, decay=not best.decay), _other_decay(best)]
+            switched += [replace(best, betas=betas) for betas in self._task.betas]
+            if min([best, *_moved(best, "lr"), *_moved(best, "ratio"), *switched], key=score) == best:
+                break
+
+
+def tune(start: Run, result: Callable[[Run], Record], quick: bool = False, wide: bool = False) -> dict[str, Run]:
+    """The best settings found for the last iterate, and for the average."""
+    search = _Search(start, result)
+    if not quick:
+        search.sweep(wide)
+    return {iterate: search.ranked(iterate)[0] for iterate in ITERATES}
+
+
+def rank(start: Run, result: Callable[[Run], Record], quick: bool = False) -> dict[str, list[Run]]:
+    """For each iterate, all the settings tried, best first. Each iterate steers a search of its own."""
+    search = _Search(start, result)
+    if not quick:
+        search.sweep(wide=True)
+        for iterate in ITERATES:
+            search.climb(iterate)
+    return {iterate: search.ranked(iterate) for iterate in ITERATES}

@@ -1,0 +1,77 @@
+"""A stricter match with Adam, for leads that are too small for three seeds to show."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import geometric_mean, mean, stdev
+
+from scipy import stats
+
+from scripts.neural import sweep
+from scripts.neural.plan import Plan
+from scripts.neural.report import header, row, settings_of
+from scripts.neural.training import Run
+
+FINALISTS = 4  # one seed ranks close settings by luck, so the best few meet again on all the tuning seeds
+NEW_SEEDS = 12
+LEAST_SCORE = 1e-4  # a mixture can score 0, which has no logarithm
+
+
+def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
+    """The ratio of geometric means, with a 95% interval. A seed gives both sides one start, so the runs are paired."""
+    if diverged := sum(map(math.isinf, ours + theirs)):
+        return f"{diverged} diverged"
+    logs = [math.log(mine / peer) for mine, peer in zip(ours, theirs, strict=True)]
+    middle, margin = mean(logs), stats.t.ppf(0.975, len(logs) - 1) * stdev(logs) / math.sqrt(len(logs))
+    return f"{math.exp(middle):.2f} ({math.exp(middle - margin):.2f} to {math.exp(middle + margin):.2f})"
+
+
+@dataclass
+class Rematch:
+    plan: Plan
+
+    def _scores(self, run: Run, iterate: str, offsets: range) -> list[float]:
+        records = (self.plan.result(replace(run, seed=run.seed + offset)) for offset in offsets)
+        return [max(record[iterate]["score"], LEAST_SCORE) for record in records]
+
+    @property
+    def _new_seeds(self) -> range:
+        """No part of the tuning sees these."""
+        return range(self.plan.seeds, self.plan.seeds + (2 if self.plan.suite.quick else NEW_SEEDS))
+
+    def champions(self, task: str) -> dict[str, Run]:
+        """Adam's best settings for each iterate."""
+        start = Run(task, "Adam", self.plan.first_seed)
+        tuning_seeds, champions = range(self.plan.seeds), {}
+        for iterate, runs in sweep.rank(start, self.plan.result, self.plan.suite.quick).items():
+            typical = {run: geometric_mean(self._scores(run, iterate, tuning_seeds)) for run in runs[:FINALISTS]}
+            champions[iterate] = min(typical, key=typical.__getitem__)
+        return champions
+
+    def _ours(self, task: str) -> Run:
+        return self.plan.settings(task, "StochasticGMP")["last"]
+
+    def _play(self, task: str, offset: int) -> None:
+        for run in {self._ours(task), *self.champions(task).values()}:
+            self.plan.result(replace(run, seed=run.seed + offset))
+
+    def rounds(self, tasks: list[str]) -> list[list[Callable[[], object]]]:
+        """Pieces of work. Those of one round share no run."""
+        return [
+            [partial(self.champions, task) for task in tasks],
+            [partial(self._play, task, offset) for task in tasks for offset in self._new_seeds],
+        ]
+
+    def _rows(self, task: str) -> Iterator[str]:
+        for iterate, champion in self.champions(task).items():
+            ours, adam = (self._scores(run, iterate, self._new_seeds) for run in (self._ours(task), champion))
+            wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))
+            scores = f"{geometric_mean(ours):.3g}", f"{geometric_mean(adam):.3g}", ratio_with_interval(ours, adam)
+            yield row(task, iterate, *scores, f"{wins} of {len(ours)}", settings_of(self.plan.result(champion)))
+
+    def write_report(self, tasks: list[str]) -> str:
+        titles = header("Task", "Iterate", "StochasticGMP", "Adam", "Ratio", "Seeds won", "Adam's settings")
+        text = "\n".join([titles, *(line for task in tasks for line in self._rows(task))])
+        (self.plan.suite.out / "rematch.md").write_text(text + "\n")
+        return f"{text}\n\nrematch.md is in {self.plan.suite.out}."
