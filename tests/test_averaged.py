@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, every_optimizer, leaf, push, regression, snapshot, train
+from tests.helpers import assert_identical, every_optimizer, leaf, push, regression, snapshot, stochastic, train
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic.rule import average_share
 
@@ -91,6 +91,20 @@ def test_late_in_a_long_run_a_float32_average_still_follows_a_small_move(options
     push(opt, [x], 0, steps)
     with opt.averaged():
         assert (x - 1.5).tolist() == pytest.approx([move * (1 - (start / (start + steps)) ** 9)] * 3, rel=0.1)
+
+
+@stochastic
+def test_a_late_step_that_does_not_count_leaves_the_average_unwritten(make):
+    opt = make([x := leaf(torch.ones(3))])
+    push(opt, [x], 1, 2)
+    saved = opt.state_dict()
+    saved["state"][0]["step"] = 100_000
+    opt.load_state_dict(saved)
+    push(opt, [x], 1, 1)
+    for k in range(100_002, 100_050):
+        version = opt.state[x]["average"]._version
+        push(opt, [x], 1, 1)
+        assert (opt.state[x]["average"]._version > version) == (average_share(k) > 0)
 
 
 @pytest.mark.parametrize("period", [1, 2, 3, 4, 5, 6])

@@ -28,7 +28,7 @@ static Test advance(const Call& call, const Piece& piece, double damping) {
   const Real* const grads = piece.grad;
   Real *const weights = piece.weights, *const strides = call.state[STRIDE] + piece.start;
   Real *const momenta = call.state[MOMENTUM] + piece.start, *const seconds = call.state[SECOND_MOMENT] + piece.start;
-  Real* const averages = call.state[AVERAGE] ? call.state[AVERAGE] + piece.start : nullptr;
+  Real* const averages = call.state[AVERAGE] && n[AVERAGE_SHARE] ? call.state[AVERAGE] + piece.start : nullptr;
 
   struct Moments {
     Vec grad, momentum, second, root;

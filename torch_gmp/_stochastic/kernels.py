@@ -124,8 +124,7 @@ def take_in_first_gradient(weights: Tensor, at: Stretch, radius: Radius, step: S
     _next_second_moment(at, at.stride, step.rise, at.work, out=at.second_moment)
     inverse_root = torch.rsqrt(at.second_moment, out=at.stride)
     _stride(at, at.momentum, inverse_root, step.gain(step.gradients(k) - 1), radius, out=at.stride)
-    if at.average is not None:
-        share = rule.average_share(k)
+    if at.average is not None and (share := rule.average_share(k)):
         at.average.lerp_(weights, share).add_(at.stride, alpha=share * rule.LONGEST_LEAD)
     return at._replace(average=None)
 
@@ -141,8 +140,8 @@ def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: St
     else:
         _next_stride(grad, at, radius, step, n)
     weights.add_(at.stride, alpha=1 + step.lead)
-    if at.average is not None:
-        at.average.lerp_(weights, rule.average_share(k))
+    if at.average is not None and (share := rule.average_share(k)):
+        at.average.lerp_(weights, share)
     return terms
 
 
