@@ -1,5 +1,6 @@
 import json
 import math
+import platform
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 
@@ -234,6 +235,21 @@ def test_taking_turns_cancels_a_drift_in_the_machines_speed(monkeypatch):
 
     # The machine slows between the turns of the second timed round. The medians' ratio would be 6.
     assert rows.take_turns(taking(9, 1, 1, 3), taking(9, 2, 6, 6), rounds=3, repeats=1) == [1000, 2000]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the page faults come from glibc's allocator")
+def test_the_timed_adam_does_not_pay_for_fresh_pages():
+    program = """
+import resource, torch
+from scripts.speed import steps
+steps.keep_freed_memory()
+adam = torch.optim.Adam(steps.parameters(20, 700))
+for _ in range(12):
+    adam.step()
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt)
+"""
+    faults = torch.tensor([*map(int, run_python("-c", program).split())]).diff()
+    assert faults.median() < 100  # one temporary has 479 pages
 
 
 def test_the_timed_loops_run():

@@ -58,7 +58,16 @@ def _extra_adam_step(count: int, side: int) -> Callable[[], object]:
     return step
 
 
+def keep_freed_memory() -> None:
+    """Spare the peers' temporaries the page faults that would otherwise come and go with the heap's layout.
+
+    glibc keeps twice the largest block that it has unmapped, if that is under 32 MB. Training soon frees such a block.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8)
+
+
 def measure(quick: bool) -> Iterator[Row]:
+    keep_freed_memory()
     rounds = 2 if quick else 15
     for name, shape in SHAPES.items():
         for fused in (False,) if quick else (False, True):
