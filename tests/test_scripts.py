@@ -9,6 +9,7 @@ import torch
 
 from examples.common.images import to_unit_range
 from examples.common.networks import LATENT
+from scripts.neural import __main__ as neural_script
 from scripts.neural import sweep
 from scripts.neural.conditions import CONDITIONS
 from scripts.neural.filled_digits import filled
@@ -205,9 +206,21 @@ def test_only_a_suite_that_asks_for_filled_digits_gets_them(tmp_path):
     assert torch.equal(thick.labels, plain.labels)
 
 
-def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(tmp_path):
-    flags = "--quick", "--tasks", "constrained", "--methods", "StochasticGMP", "--jobs", 1, "--out", tmp_path
-    run_python("-m", "scripts.neural", "--filled-digits", *flags)
+@pytest.fixture
+def quick_script(monkeypatch, tmp_path):
+    """Runs in this process, because a new one spends most of its time on imports."""
+
+    def run(*flags):
+        usual = "--quick", "--tasks", "constrained", "--jobs", "1", "--out", str(tmp_path)
+        monkeypatch.setattr("sys.argv", ["neural", *usual, *flags])
+        neural_script.main()
+
+    monkeypatch.setattr(neural_script, "use_one_thread", lambda: None)  # it would flush later tests' denormals
+    return run
+
+
+def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(quick_script, tmp_path):
+    quick_script("--filled-digits", "--methods", "StochasticGMP")
     (result,) = tmp_path.glob("quick-filled-digits/runs/*.json")
     assert json.loads(result.read_text())["seed"] == 100
 
@@ -216,8 +229,14 @@ def test_the_neural_script(tmp_path):
     printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "hinge-sn", "constrained", "--out", tmp_path)
     assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
     assert (tmp_path / "quick/curves.png").exists()
-    run_python("-m", "scripts.neural", "--quick", "--rematch", "--tasks", "constrained", "--jobs", 1, "--out", tmp_path)
+
+
+def test_the_rematch_script(quick_script, tmp_path, capsys):
+    quick_script("--rematch")
     assert (tmp_path / "quick/rematch.md").read_text().count(" of 2 |") == 2
+    with pytest.raises(SystemExit):
+        quick_script("--rematch", "--methods", "Prodigy")
+    assert "Leave out --methods" in capsys.readouterr().err
 
 
 def test_the_speed_script():

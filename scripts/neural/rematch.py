@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from statistics import geometric_mean, mean, stdev
 
-from scipy import stats
+from scipy.special import stdtrit  # the quantile of Student's t, without the slow import of scipy.stats
 
 from scripts.neural import sweep
 from scripts.neural.plan import Plan
@@ -23,7 +23,7 @@ def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
     if diverged := sum(map(math.isinf, ours + theirs)):
         return f"{diverged} diverged"
     logs = [math.log(mine / peer) for mine, peer in zip(ours, theirs, strict=True)]
-    middle, margin = mean(logs), stats.t.ppf(0.975, len(logs) - 1) * stdev(logs) / math.sqrt(len(logs))
+    middle, margin = mean(logs), stdtrit(len(logs) - 1, 0.975) * stdev(logs) / math.sqrt(len(logs))
     return f"{math.exp(middle):.2f} ({math.exp(middle - margin):.2f} to {math.exp(middle + margin):.2f})"
 
 
