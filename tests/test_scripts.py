@@ -90,6 +90,18 @@ def test_a_rematch_sees_through_one_lucky_seed_and_scores_only_new_ones(tmp_path
     assert line in Rematch(plan).write_report(["dcgan"])
 
 
+def test_a_rematch_falls_back_on_the_documented_settings_if_the_search_misses_them(tmp_path):
+    def result(run):
+        found_by_no_search = (run.lr, run.decay, run.ratio, run.betas) == (0.01, True, 0.3, (0.0, 0.9)) and run.seed > 2
+        score = 0.5 if found_by_no_search else 2.0 if run.method == "Adam" else 1.0
+        return {"last": {"score": score}, "average": {"score": score}}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    line = "| 1 | 0.5 | 2.00 (2.00 to 2.00) | 0 of 12 | lr 0.01, decay, betas (0.0, 0.9), ratio 0.3 |"
+    assert Rematch(plan).write_report(["dcgan"]).count(line) == 2
+
+
 def test_the_ratios_interval_pairs_the_seeds():
     theirs = [1.0, 10.0, 100.0]
     ours = [score * math.exp(log) for score, log in zip(theirs, (-0.1, 0, 0.1), strict=True)]

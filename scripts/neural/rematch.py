@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from statistics import geometric_mean, mean, stdev
 
@@ -16,6 +16,12 @@ from scripts.neural.training import Run
 FINALISTS = 4  # one seed ranks close settings by luck, so the best few meet again on all the tuning seeds
 NEW_SEEDS = 12
 LEAST_SCORE = 1e-4  # a mixture can score 0, which has no logarithm
+# The settings in docs/neural-benchmark.md's results. On another processor, rounding can lead the search past them.
+DOCUMENTED = {
+    "dcgan": Run("dcgan", "Adam", 0, lr=0.01, decay=True, ratio=0.3, betas=(0.0, 0.9)),
+    "wgan-gp": Run("wgan-gp", "Adam", 0, lr=0.01, decay=True, betas=(0.0, 0.9)),
+    "hinge-sn": Run("hinge-sn", "Adam", 0, lr=0.01, decay=True, ratio=0.3, betas=(0.0, 0.9)),
+}
 
 
 def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
@@ -52,8 +58,11 @@ class Rematch:
     def _ours(self, task: str) -> Run:
         return self.plan.settings(task, "StochasticGMP")["last"]
 
+    def _documented(self, task: str) -> list[Run]:
+        return [replace(DOCUMENTED[task], seed=self.plan.first_seed)] if task in DOCUMENTED else []
+
     def _play(self, task: str, offset: int) -> None:
-        for run in {self._ours(task), *self.champions(task).values()}:
+        for run in {self._ours(task), *self.champions(task).values(), *self._documented(task)}:
             self.plan.result(replace(run, seed=run.seed + offset))
 
     def rounds(self, tasks: list[str]) -> list[list[Callable[[], object]]]:
@@ -65,10 +74,12 @@ class Rematch:
 
     def _rows(self, task: str) -> Iterator[str]:
         for iterate, champion in self.champions(task).items():
-            ours, adam = (self._scores(run, iterate, self._new_seeds) for run in (self._ours(task), champion))
+            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in (champion, *self._documented(task))}
+            best, adam = min(rivals.items(), key=lambda rival: geometric_mean(rival[1]))  # hindsight favours Adam
+            ours = self._scores(self._ours(task), iterate, self._new_seeds)
             wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))
             scores = f"{geometric_mean(ours):.3g}", f"{geometric_mean(adam):.3g}", ratio_with_interval(ours, adam)
-            yield row(task, iterate, *scores, f"{wins} of {len(ours)}", settings_of(self.plan.result(champion)))
+            yield row(task, iterate, *scores, f"{wins} of {len(ours)}", settings_of(asdict(best)))
 
     def write_report(self, tasks: list[str]) -> str:
         titles = header("Task", "Iterate", "StochasticGMP", "Adam", "Ratio", "Seeds won", "Adam's settings")
