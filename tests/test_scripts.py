@@ -1,7 +1,7 @@
 import json
 import math
 import platform
-from dataclasses import asdict, replace
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -81,7 +81,7 @@ def test_a_rematch_sees_through_one_lucky_seed_and_scores_only_new_ones(tmp_path
             score -= 0.6 * (run.lr == 3e-2 and run.seed == 0)
         else:
             score = 1.0 if run.seed >= 3 else 100.0
-        return asdict(run) | {"last": {"score": score}, "average": {"score": score}}
+        return {"last": {"score": score}, "average": {"score": score}}
 
     plan = Plan(Suite(tmp_path, tmp_path))
     plan.result = result
