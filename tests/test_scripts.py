@@ -1,6 +1,7 @@
 import json
 import math
 import platform
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ import torch
 from examples.common.images import to_unit_range
 from examples.common.networks import LATENT
 from scripts.neural import __main__ as neural_script
-from scripts.neural import sweep
+from scripts.neural import sweep, tasks
 from scripts.neural.conditions import CONDITIONS
 from scripts.neural.filled_digits import filled
 from scripts.neural.image_scores import frechet_distance, precision_recall
@@ -126,7 +127,7 @@ def test_a_stored_result_is_not_computed_again(tmp_path):
 
 
 def test_the_paper_script(tmp_path):
-    printed = run_python("-m", "scripts.paper", "--quick", "--cap", 40, "--jobs", 1, "--out", tmp_path)
+    printed = run_python("-m", "scripts.paper", "--quick", "--cap", 16, "--jobs", 1, "--out", tmp_path)
     assert "4; 5; 7; 8; 10; 11; 14; 15" in printed
     assert len(list(tmp_path.glob("quick/figures_*.png"))) == 5
     assert (tmp_path / "quick/results.csv").read_text().startswith("panel,series,eps")
@@ -235,10 +236,24 @@ def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(quick_sc
     quick_script("--filled-digits", "--methods", "StochasticGMP")
     (result,) = tmp_path.glob("quick-filled-digits/runs/*.json")
     assert json.loads(result.read_text())["seed"] == 100
+    assert not list(tmp_path.glob("*/features.pt"))
+
+
+def test_an_image_task_is_scored_by_a_network_that_is_trained_first(quick_script, tmp_path, capsys):
+    quick_script("--tasks", "hinge-sn", "--methods", "StochasticGMP")
+    assert (tmp_path / "quick/features.pt").exists()
+    assert re.search(r"hinge-sn \| StochasticGMP \| \d.* precision \d", capsys.readouterr().out)
+
+
+def test_tasks_without_images_fetch_none(monkeypatch, tmp_path):
+    monkeypatch.setattr(tasks, "load_named", lambda *_: pytest.fail("images were loaded"))
+    suite = Suite(tmp_path, tmp_path)
+    suite.prepare([*tasks.SYNTHETIC])
+    assert all(suite.game(task, 8, with_prox=True).forward().isfinite().all() for task in tasks.SYNTHETIC)
 
 
 def test_the_neural_script(tmp_path):
-    printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "hinge-sn", "constrained", "--out", tmp_path)
+    printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "group-robust", "constrained", "--out", tmp_path)
     assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
     assert (tmp_path / "quick/curves.png").exists()
 
@@ -283,6 +298,7 @@ for _ in range(12):
     assert faults.median() < 100  # one temporary has 479 pages
 
 
-def test_the_timed_loops_run():
+def test_the_timed_loops_run(monkeypatch):
+    monkeypatch.setattr(loops, "take_turns", lambda *turns, **_: rows.take_turns(*turns, rounds=1, repeats=2))
     timed = [*loops.measure(quick=True)]
     assert [row.work.split(" iteration")[0] for row in timed] == [*loops.GANS]

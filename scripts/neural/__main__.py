@@ -31,7 +31,7 @@ def main() -> None:
     suite = Suite(out, args.data_dir, args.development or args.filled_digits, args.quick, args.filled_digits)
     plan = Plan(suite, seeds=1 if args.quick else 3, wide_sweep=args.wide_sweep)
     use_one_thread()
-    suite.prepare()
+    suite.prepare(args.tasks)
     rematch = Rematch(plan)
     for jobs in rematch.rounds(args.tasks) if args.rematch else plan.rounds(args.tasks, args.methods):
         run_all(jobs, args.jobs)

@@ -63,6 +63,7 @@ TASKS |= {
     "pinn": Task(4000, POINTS, ((0.9, 0.999), (0.5, 0.999)), 1e-2),
     "full-batch": Task(2000, 1000, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
 }
+SYNTHETIC = ("ring", "grid", "pinn")
 
 
 def _as_in_examples(norm: str) -> architectures.Players:
@@ -122,9 +123,13 @@ class Suite:
         unseen = self._data if self.development or self.quick else load_named("fashion-mnist", self.data_dir, False)
         return network, network(to_unit_range(unseen.images))
 
-    def prepare(self) -> None:
-        """Fetch the data and train the feature network once, before processes would race to."""
-        _ = replace(self)._features  # on a copy, so that this suite stays small to send to them
+    def prepare(self, tasks: list[str]) -> None:
+        """Fetch the data and train the feature network that `tasks` need, before processes would race to."""
+        copy = replace(self)  # so that this suite stays small to send to them
+        if set(tasks) - set(SYNTHETIC):
+            _ = copy._data
+        if set(tasks) & {*IMAGE_GANS, "fine-tuned"}:
+            _ = copy._features
 
     def _judge_images(self, images: Tensor) -> Scores:
         network, real = self._features
