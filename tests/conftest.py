@@ -3,9 +3,11 @@ import os
 import pytest
 import torch
 from torch._dynamo.utils import counters
+from torch._inductor import config
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses too: tiny problems only lose from threads
 torch.set_num_threads(1)
+config.cpp.vec_isa_ok = True  # skips a slow trial build for each set of vector instructions that the processor has
 
 
 @pytest.fixture(autouse=True)

@@ -32,7 +32,7 @@ def test_an_iteration_takes_no_long_temporary_from_torch(monkeypatch):
     target, sizes = torch.randn(20_000, dtype=torch.float64), []
     setup, start = prox.Ball(1.0), torch.zeros_like(target)
     for eps in (1.0, 0.1):
-        with torch.profiler.profile(profile_memory=True, acc_events=True) as recording:
+        with torch.profiler.profile(profile_memory=True) as recording:
             result = solve_vi(lambda x: x.sub_(target), start, setup, eps, method="paper")
         events = recording.profiler.kineto_results.events()
         sizes.append((result.iterations, sum(event.nbytes() >= target.nbytes for event in events)))

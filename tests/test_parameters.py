@@ -46,11 +46,11 @@ def test_zero_gradients_move_nothing(make, setup):
 def test_a_gradient_that_is_sometimes_missing(make, setup):
     x, sometimes = leaf([1.0]), leaf([1.0])
     opt = make([x, sometimes], prox=setup)
-    for step in range(400):
+    for step in range(150):
         before = sometimes.item()
         train(opt, lambda step=step: (x - 2).square().sum() + (sometimes.square().sum() if step % 2 else 0), 1)
         assert step % 2 or sometimes.item() == before
-    assert [x.item(), sometimes.item()] == pytest.approx([2, 0], abs=0.1)
+    assert [x.item(), sometimes.item()] == pytest.approx([2, 0], abs=0.01)
 
 
 @reevaluating
@@ -199,7 +199,7 @@ def test_a_lazy_layer_joins_once_it_has_run(make, setup):
     train(opt, lambda: quartic(x), 5)
     opt.load_state_dict(opt.state_dict())
     train(opt, lambda: quartic(x), 1)
-    train(opt, lambda: quartic(x) + (layer(inputs) - inputs[:, :1]).square().mean(), 400)
+    train(opt, lambda: quartic(x) + (layer(inputs) - inputs[:, :1]).square().mean(), 200)
     with opt.averaged():
         torch.testing.assert_close(layer.weight, torch.tensor([[1.0, 0, 0]]), rtol=0, atol=0.05)
 

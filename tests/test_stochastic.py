@@ -141,14 +141,14 @@ def test_the_path_through_torch_compile_equals_the_plain_one(monkeypatch):
 def test_a_bilinear_game_converges_where_descent_ascent_diverges(make, start):
     A, solution = torch.tensor([[1.0, 0.3], [-0.2, 0.8]]), torch.tensor([0.5, -0.3, 0.2, 0.4])
 
-    def run(build):
+    def run(build, steps):
         u, v = leaf([start, start]), leaf([start, start])
         opt = build([{"params": [u]}, {"params": [v], "maximize": True}])
-        train(opt, lambda: (u - solution[:2]) @ A @ (v - solution[2:]), 2000 if make is not GMP else 300)
+        train(opt, lambda: (u - solution[:2]) @ A @ (v - solution[2:]), steps)
         return opt, lambda: (torch.cat([u, v]) - solution).norm()
 
-    assert run(lambda groups: torch.optim.SGD(groups, lr=0.2))[1]() > 10
-    opt, distance = run(make)
+    assert run(lambda groups: torch.optim.SGD(groups, lr=0.2), 300)[1]() > 10
+    opt, distance = run(make, {GMP: 300, Fresh: 750, StochasticGMP: 1250}[make])
     assert distance() < 0.5  # StochasticGMP's last iterate circles at a few strides, also without noise
     with opt.averaged():
         assert distance() < 0.01
@@ -350,7 +350,7 @@ def test_dirac_gan(make):
 def test_a_constrained_solution_is_right_despite_the_metric(make, setup):
     scales, target, x = torch.tensor([1.0, 3.0, 10.0]), torch.tensor([1.5, -0.5, 0.6]), leaf(torch.ones(3))
     opt = make([x], prox=setup)
-    train(opt, lambda: scales @ (x - target) ** 2, 400)
+    train(opt, lambda: scales @ (x - target) ** 2, 150)
     torch.testing.assert_close(setup.project(x), x)
     solution = setup.project(torch.zeros(3))
     for _ in range(200):
@@ -358,7 +358,7 @@ def test_a_constrained_solution_is_right_despite_the_metric(make, setup):
             solution, 2 * scales * (solution - target), 20.0
         )
     with opt.averaged():
-        torch.testing.assert_close(x, solution, atol=0.03, rtol=0)
+        torch.testing.assert_close(x, solution, atol=0.002, rtol=0)
 
 
 @pytest.mark.parametrize("scale", [2.0**-20, 2.0**20])

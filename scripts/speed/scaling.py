@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 
 
 def memory_of(action: Callable[[], object]) -> Memory:
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True, acc_events=True) as recording:
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
         action()
     events = (event for event in recording.profiler.kineto_results.events() if event.name() == "[memory]")
     sizes = [event.nbytes() / 1e6 for event in sorted(events, key=lambda event: event.start_ns())]
