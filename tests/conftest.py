@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,10 @@ from torch._inductor import config
 os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses too: tiny problems only lose from threads
 torch.set_num_threads(1)
 config.cpp.vec_isa_ok = True  # skips a slow trial build for each set of vector instructions that the processor has
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no later collection walks through everything that was imported
 
 
 @pytest.fixture(autouse=True)

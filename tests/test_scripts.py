@@ -2,7 +2,9 @@ import json
 import math
 import platform
 import re
+import runpy
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -10,7 +12,6 @@ import torch
 
 from examples.common.images import to_unit_range
 from examples.common.networks import LATENT
-from scripts.neural import __main__ as neural_script
 from scripts.neural import sweep, tasks
 from scripts.neural.conditions import CONDITIONS
 from scripts.neural.filled_digits import filled
@@ -22,6 +23,24 @@ from scripts.neural.training import Run, Trainer
 from scripts.speed import loops, rows
 from scripts.store import Store
 from tests.helpers import run_python
+
+
+@pytest.fixture
+def quickly(monkeypatch, capsys):
+    """Runs a script in this process, because a new one spends most of its time on imports. Returns what it printed."""
+
+    def run(script, *flags):
+        monkeypatch.setattr("sys.argv", [script, "--quick", *map(str, flags)])
+        runpy.run_module(f"scripts.{script}", run_name="__main__")
+        return capsys.readouterr().out
+
+    yield run
+    torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def quick_neural(quickly, tmp_path):
+    return partial(quickly, "neural", "--tasks", "constrained", "--jobs", 1, "--out", tmp_path)
 
 
 def test_frechet_distance_of_known_gaussians():
@@ -126,8 +145,8 @@ def test_a_stored_result_is_not_computed_again(tmp_path):
     assert Store(tmp_path).get({"eps": 0.5}, pytest.fail)["calls"] == 3
 
 
-def test_the_paper_script(tmp_path):
-    printed = run_python("-m", "scripts.paper", "--quick", "--cap", 16, "--jobs", 1, "--out", tmp_path)
+def test_the_paper_script(quickly, tmp_path):
+    printed = quickly("paper", "--cap", 16, "--jobs", 1, "--out", tmp_path)
     assert "4; 5; 7; 8; 10; 11; 14; 15" in printed
     assert len(list(tmp_path.glob("quick/figures_*.png"))) == 5
     assert (tmp_path / "quick/results.csv").read_text().startswith("panel,series,eps")
@@ -219,30 +238,17 @@ def test_only_a_suite_that_asks_for_filled_digits_gets_them(tmp_path):
     assert torch.equal(thick.labels, plain.labels)
 
 
-@pytest.fixture
-def quick_script(monkeypatch, tmp_path):
-    """Runs in this process, because a new one spends most of its time on imports."""
-
-    def run(*flags):
-        usual = "--quick", "--tasks", "constrained", "--jobs", "1", "--out", str(tmp_path)
-        monkeypatch.setattr("sys.argv", ["neural", *usual, *flags])
-        neural_script.main()
-
-    monkeypatch.setattr(neural_script, "use_one_thread", lambda: None)  # it would flush later tests' denormals
-    return run
-
-
-def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(quick_script, tmp_path):
-    quick_script("--filled-digits", "--methods", "StochasticGMP")
+def test_filled_digits_have_development_seeds_and_a_folder_of_their_own(quick_neural, tmp_path):
+    quick_neural("--filled-digits", "--methods", "StochasticGMP")
     (result,) = tmp_path.glob("quick-filled-digits/runs/*.json")
     assert json.loads(result.read_text())["seed"] == 100
     assert not list(tmp_path.glob("*/features.pt"))
 
 
-def test_an_image_task_is_scored_by_a_network_that_is_trained_first(quick_script, tmp_path, capsys):
-    quick_script("--tasks", "hinge-sn", "--methods", "StochasticGMP")
+def test_an_image_task_is_scored_by_a_network_that_is_trained_first(quick_neural, tmp_path):
+    printed = quick_neural("--tasks", "hinge-sn", "--methods", "StochasticGMP")
     assert (tmp_path / "quick/features.pt").exists()
-    assert re.search(r"hinge-sn \| StochasticGMP \| \d.* precision \d", capsys.readouterr().out)
+    assert re.search(r"hinge-sn \| StochasticGMP \| \d.* precision \d", printed)
 
 
 def test_tasks_without_images_fetch_none(monkeypatch, tmp_path):
@@ -252,22 +258,22 @@ def test_tasks_without_images_fetch_none(monkeypatch, tmp_path):
     assert all(suite.game(task, 8, with_prox=True).forward().isfinite().all() for task in tasks.SYNTHETIC)
 
 
-def test_the_neural_script(tmp_path):
+def test_the_neural_script_on_two_processes(tmp_path):
     printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "group-robust", "constrained", "--out", tmp_path)
     assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
     assert (tmp_path / "quick/curves.png").exists()
 
 
-def test_the_rematch_script(quick_script, tmp_path, capsys):
-    quick_script("--rematch")
+def test_the_rematch_script(quick_neural, tmp_path, capsys):
+    quick_neural("--rematch")
     assert (tmp_path / "quick/rematch.md").read_text().count(" of 2 |") == 2
     with pytest.raises(SystemExit):
-        quick_script("--rematch", "--methods", "Prodigy")
+        quick_neural("--rematch", "--methods", "Prodigy")
     assert "Leave out --methods" in capsys.readouterr().err
 
 
-def test_the_speed_script():
-    lines = run_python("-m", "scripts.speed", "--quick", "--only", "games").splitlines()
+def test_the_speed_script(quickly):
+    lines = quickly("speed", "--only", "games").splitlines()
     assert sum("the peer's gap was" in line for line in lines) == 4
 
 

@@ -326,7 +326,8 @@ def test_a_narrow_relu_layer_on_raw_pixels_trains():
 def test_dirac_gan(make):
     position, slope = leaf(1.0), leaf(1.0)
     opt = make(players(position, slope), lr=0.5 if make is GMP else 1.0)
-    train(opt, lambda: -torch.nn.functional.softplus(slope * position), 1500 if make is not GMP else 300)
+    steps = {GMP: 300, Fresh: 750, StochasticGMP: 1500}[make]
+    train(opt, lambda: -torch.nn.functional.softplus(slope * position), steps)
     assert math.hypot(position.item(), slope.item()) < 0.5
     with opt.averaged():
         assert math.hypot(position.item(), slope.item()) < 0.02
