@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 
@@ -13,6 +14,7 @@ config.cpp.vec_isa_ok = True  # skips a slow trial build for each set of vector 
 
 def pytest_collection_finish():
     gc.freeze()  # so that no later collection walks through everything that was imported
+    atexit.register(gc.unfreeze)  # else Triton reports what was frozen as leaked
 
 
 @pytest.fixture(autouse=True)
@@ -26,3 +28,8 @@ def float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def cp():
+    return pytest.importorskip("cvxpy")

@@ -1,6 +1,5 @@
 """Small versions of the paper's experiments, against true solutions and an independent NumPy run's counts."""
 
-import cvxpy as cp
 import pytest
 import torch
 
@@ -30,7 +29,7 @@ def test_b2_counts():
 
 
 @pytest.mark.parametrize("on_kink", [False, True])
-def test_b2_true_gap(on_kink):
+def test_b2_true_gap(cp, on_kink):
     problem, eps = NonSmoothSaddle(12, 6, seed=0, on_kink=on_kink), 0.1
     result = solve_vi(problem.g, problem.start, problem.setup, eps, method="paper")
     A, b, alpha, beta, found_u, found_v = (
@@ -55,7 +54,7 @@ def test_b3_counts_grow_as_in_the_worst_case():
     assert counts[1] > 3 * counts[0]  # the paper's slope would give 1.19
 
 
-def test_b3_against_cvxpy():
+def test_b3_against_cvxpy(cp):
     problem, x, eps = Steiner(10, 4, 3, seed=0), cp.Variable(10), 0.05
     limit = problem.alpha.numpy() @ cp.abs(x) <= 1
     optimum = cp.Problem(cp.Minimize(sum(cp.norm(x - point) for point in problem.points.numpy())), [limit]).solve()

@@ -2,7 +2,6 @@
 
 import math
 
-import cvxpy as cp
 import pytest
 import torch
 
@@ -100,19 +99,19 @@ def test_an_entropy_entry_comes_back_from_underflow():
 @pytest.mark.parametrize(
     ("setup", "constraints"),
     [
-        (prox.Ball(1.0), lambda u: [cp.norm(u) <= 1]),
-        (prox.NonNegativeBall(1.0), lambda u: [cp.norm(u) <= 1, u >= 0]),
-        (prox.Box(-0.5, 1), lambda u: [u >= -0.5, u <= 1]),
-        (prox.NonNegative(), lambda u: [u >= 0]),
-        (prox.Simplex(), lambda u: [cp.sum(u) == 1, u >= 0]),
-        (prox.L1Ball(1.0), lambda u: [cp.norm1(u) <= 1]),
+        (prox.Ball(1.0), lambda cp, u: [cp.norm(u) <= 1]),
+        (prox.NonNegativeBall(1.0), lambda cp, u: [cp.norm(u) <= 1, u >= 0]),
+        (prox.Box(-0.5, 1), lambda cp, u: [u >= -0.5, u <= 1]),
+        (prox.NonNegative(), lambda cp, u: [u >= 0]),
+        (prox.Simplex(), lambda cp, u: [cp.sum(u) == 1, u >= 0]),
+        (prox.L1Ball(1.0), lambda cp, u: [cp.norm1(u) <= 1]),
     ],
     ids=["ball", "orthant ball", "box", "orthant", "simplex", "l1 ball"],
 )
 @pytest.mark.parametrize("spread", [0.0, 2.0])
-def test_projection_in_a_metric_matches_cvxpy(setup, constraints, spread):
+def test_projection_in_a_metric_matches_cvxpy(cp, setup, constraints, spread):
     x, metric, u = 2 * torch.randn(8), (spread * torch.randn(8)).exp(), cp.Variable(8)
-    cp.Problem(cp.Minimize(metric.numpy() @ cp.square(u - x.numpy())), constraints(u)).solve(solver="CLARABEL")
+    cp.Problem(cp.Minimize(metric.numpy() @ cp.square(u - x.numpy())), constraints(cp, u)).solve(solver="CLARABEL")
     torch.testing.assert_close(setup.project(x, metric), torch.tensor(u.value), atol=1e-3, rtol=0)
 
 

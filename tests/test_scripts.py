@@ -3,8 +3,10 @@ import math
 import platform
 import re
 import runpy
+import sys
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
@@ -20,7 +22,7 @@ from scripts.neural.plan import Plan
 from scripts.neural.rematch import Rematch, ratio_with_interval
 from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
-from scripts.speed import loops, rows
+from scripts.speed import games, loops, rows
 from scripts.store import Store
 from tests.helpers import run_python
 
@@ -274,7 +276,14 @@ def test_the_rematch_script(quick_neural, tmp_path, capsys):
 
 def test_the_speed_script(quickly):
     lines = quickly("speed", "--only", "games").splitlines()
-    assert sum("the peer's gap was" in line for line in lines) == 4
+    assert sum("the peer's gap was" in line for line in lines) == (4 if find_spec("ortools") else 2)
+
+
+def test_without_ortools_the_games_say_that_the_faster_peer_is_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "ortools", None)
+    timed = [*games.measure(quick=True)]
+    assert [row.beside for row in timed] == ["HiGHS", "HiGHS"]
+    assert all(games.NO_PDLP in row.note for row in timed)
 
 
 def test_taking_turns_cancels_a_drift_in_the_machines_speed(monkeypatch):

@@ -2,7 +2,6 @@
 
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -142,7 +141,7 @@ def test_badly_scaled_players_are_balanced(memory):
         (prox.Ball(2.0), {"method": "paper", "multiplier_bound": 4.0}, 0.2),
     ],
 )
-def test_constrained_matches_cvxpy(setup, options, eps):
+def test_constrained_matches_cvxpy(cp, setup, options, eps):
     A, target, x = torch.randn(4, 6), torch.randn(6), cp.Variable(6)
     limits = [A.numpy() @ x <= 0.3, cp.sum_squares(x) <= 1]
     optimum = cp.Problem(cp.Minimize(cp.sum_squares(x - target.numpy())), limits).solve()
