@@ -23,6 +23,7 @@ DOCUMENTED = {
     "hinge-sn": Run("hinge-sn", "Adam", 0, lr=0.01, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "group-robust": Run("group-robust", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.5, 0.999)),
     "constrained": Run("constrained", "Adam", 0, lr=0.003, decay=True, betas=(0.5, 0.999)),
+    "conditional-mlp": Run("conditional-mlp", "Adam", 0, lr=0.0003, ratio=3.0, betas=(0.0, 0.9)),
 }
 
 
