@@ -1,6 +1,6 @@
 """The tasks, on the data that is reported and on the separate data that defaults are chosen on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -123,7 +123,7 @@ class Suite:
         unseen = self._data if self.development or self.quick else load_named("fashion-mnist", self.data_dir, False)
         return network, network(to_unit_range(unseen.images))
 
-    def prepare(self, tasks: list[str]) -> None:
+    def prepare(self, tasks: Collection[str] = tuple(TASKS)) -> None:
         """Fetch the data and train the feature network that `tasks` need, before processes would race to."""
         copy = replace(self)  # so that this suite stays small to send to them
         if set(tasks) - set(SYNTHETIC):
