@@ -1,11 +1,14 @@
 import atexit
 import gc
 import os
+from importlib import import_module
 
 import pytest
 import torch
 from torch._dynamo.utils import counters
 from torch._inductor import config
+
+from tests.helpers import PEERS_REQUIRED
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses too: tiny problems only lose from threads
 torch.set_num_threads(1)
@@ -32,4 +35,4 @@ def float64():
 
 @pytest.fixture
 def cp():
-    return pytest.importorskip("cvxpy")
+    return import_module("cvxpy") if PEERS_REQUIRED else pytest.importorskip("cvxpy")

@@ -12,6 +12,7 @@ from torch import nn
 from torch_gmp import GMP, StochasticGMP
 
 ROOT = Path(__file__).parent.parent
+PEERS_REQUIRED = sys.version_info < (3, 15)  # where setup.cfg installs cvxpy and ortools
 Fresh = partial(StochasticGMP, extrapolation="fresh")
 OPTIMIZERS = {"GMP": GMP, "past": StochasticGMP, "fresh": Fresh}
 TRANSFORMER = [(12, 4), (4, 4), (16, 4), (4, 16)]  # the shapes of one block's matrices

@@ -24,7 +24,7 @@ from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
 from scripts.speed import games, loops, rows
 from scripts.store import Store
-from tests.helpers import run_python
+from tests.helpers import PEERS_REQUIRED, run_python
 
 
 @pytest.fixture
@@ -276,7 +276,7 @@ def test_the_rematch_script(quick_neural, tmp_path, capsys):
 
 def test_the_speed_script(quickly):
     lines = quickly("speed", "--only", "games").splitlines()
-    assert sum("the peer's gap was" in line for line in lines) == (4 if find_spec("ortools") else 2)
+    assert sum("the peer's gap was" in line for line in lines) == (4 if PEERS_REQUIRED or find_spec("ortools") else 2)
 
 
 def test_without_ortools_the_games_say_that_the_faster_peer_is_missing(monkeypatch):
