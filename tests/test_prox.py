@@ -115,6 +115,17 @@ def test_projection_in_a_metric_matches_cvxpy(cp, setup, constraints, spread):
     torch.testing.assert_close(setup.project(x, metric), torch.tensor(u.value), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("radius", [1e-12, 1.0, 1e12])
+def test_a_ball_in_a_metric_keeps_what_is_inside_and_pulls_in_along_its_normal(dtype, radius):
+    ball, metric = prox.Ball(radius), (2 * torch.randn(5, 8, dtype=dtype)).exp()
+    edge = ball.project(radius * torch.randn_like(metric))
+    for inside in (0 * edge, 0.99 * edge):
+        assert torch.equal(ball.project(inside, metric), inside)
+    for pull in (1e-3, 1.0, 1e6):
+        torch.testing.assert_close(ball.project(edge + pull * edge / metric, metric) / radius, edge / radius)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [

@@ -10,17 +10,26 @@ from torch_gmp.prox._setup import Euclidean, inner
 NEWTON_STEPS = 16  # a fixed count, so that no value is read back from the device
 
 
+def _multiplier(x: Tensor, metric: Tensor) -> Tensor:
+    """The least t >= 0 that brings x / (1 + t / metric) into the unit ball.
+
+    Newton's method on the inverse of that length rises to it from below.
+    """
+    scaled, metric = (x * metric).reshape(-1), metric.expand_as(x).reshape(-1)
+    t, one = x.new_zeros(()), x.new_ones(())
+    for _ in range(NEWTON_STEPS):
+        shifted = metric + t
+        shrunk = scaled / shifted
+        squared = torch.dot(shrunk, shrunk)
+        slope = torch.dot(shrunk, shrunk / shifted) / squared
+        t = torch.fmax(t, torch.addcdiv(t, squared.sqrt() - one, slope))  # which passes over the origin's NaN
+    return t
+
+
 def onto_ball(x: Tensor, radius: float, metric: Tensor | None = None) -> Tensor:
     if metric is not None:
-        # The answer is x / (1 + t / metric). Newton's method on 1 / |answer| rises to the right t from below.
         relative = (metric / metric.max()).clamp(min=torch.finfo(x.dtype).tiny ** 0.25)
-        t = x.new_zeros(())
-        for _ in range(NEWTON_STEPS):
-            shrunk = x / (1 + t / relative)
-            squared = inner(shrunk, shrunk)
-            slope = inner(shrunk, shrunk / (relative + t)) / squared
-            t = torch.where(squared > radius**2, t + (squared.sqrt() / radius - 1) / slope, t)
-        x = x / (1 + t / relative)
+        x = x / (1 + _multiplier(x / radius, relative) / relative)
     return x * _shrinkage(x, radius)
 
 
