@@ -396,7 +396,7 @@ class HostReads(TorchDispatchMode):
 
 
 @every_optimizer
-@pytest.mark.parametrize("setup", [None, prox.Ball(3.0), prox.Simplex()], ids=repr)
+@pytest.mark.parametrize("setup", [None, prox.Ball(3.0), prox.Simplex(), prox.Box(-1, 1)], ids=repr)
 def test_one_value_is_read_back_for_each_step_or_trial(monkeypatch, make, setup):
     model, loss = regression()
     opt = make([{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": setup}])

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from scripts.speed import loops
 from scripts.speed.rows import Row, take_turns
-from torch_gmp import GMP, StochasticGMP
+from torch_gmp import GMP, StochasticGMP, prox
 
 SHAPES = {"200 tensors of 64x64": (200, 64), "20 tensors of 700x700": (20, 700)}
+CLIP = 0.01
 
 
 def parameters(count: int, side: int) -> list[Tensor]:
@@ -32,6 +33,19 @@ def _bouncing_step(optimizer: torch.optim.Optimizer) -> Callable[[], object]:
         optimizer.step()
 
     return step
+
+
+def _clipped_steps(count: int, side: int) -> tuple[Callable[[], object], Callable[[], object]]:
+    """Ours under a Box, and Adam's with the clamp of a WGAN's loop."""
+    ours, params = StochasticGMP(parameters(count, side), prox=prox.Box(-CLIP, CLIP)), parameters(count, side)
+    theirs = torch.optim.Adam(params)
+
+    def step() -> None:
+        theirs.step()
+        for param in params:
+            param.data.clamp_(-CLIP, CLIP)
+
+    return ours.step, step
 
 
 def _gmp_step(count: int, side: int, fused: bool) -> Callable[[], object]:
@@ -82,4 +96,6 @@ def measure(quick: bool) -> Iterator[Row]:
             mine, peer = take_turns(_gmp_step(*shape, fused), _extra_adam_step(*shape), rounds=rounds, repeats=4)
             label = "`GMP(fused=True)`" if fused else "`GMP`"
             yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
+        mine, peer = take_turns(*_clipped_steps(*shape), rounds=rounds, repeats=8)
+        yield Row(f"`StochasticGMP` step under a `Box`, {name}", "`Adam` and a clamp", mine, peer, "ms")
     yield from loops.measure(quick)

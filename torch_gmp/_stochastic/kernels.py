@@ -1,6 +1,7 @@
-"""The unconstrained rule on a flat stretch of weights, in place and without temporaries."""
+"""The rule on a flat stretch of weights, free or in an interval, in place and without temporaries."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.rule import Step
+from torch_gmp.prox._box import Interval
 
 AMSGRAD_DEVICES = ("cpu",)  # where torch's fused Adam kernel has been tested in `_take_in`
 
@@ -134,15 +136,43 @@ def advance(weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: St
     n, terms = step.gradients(k), None
     if step.old_lead:
         weights.sub_(at.stride, alpha=step.old_lead)
-    if step.tested:
-        at.second_moment.mul_(step.fall)
-        terms = (_tested_damped_stride if step.damping(at.width) else _tested_stride)(grad, at, radius, step, n)
-    else:
+    if not step.tested:
         _next_stride(grad, at, radius, step, n)
+    elif step.damping(at.width):
+        terms = _tested_move(partial(_next_stride, grad, at, radius, step, n), grad, at, radius, step, n)
+    else:
+        terms = _tested_stride(grad, at, radius, step, n)
     weights.add_(at.stride, alpha=1 + step.lead)
+    _average(weights, at, k)
+    return terms
+
+
+def advance_within(
+    interval: Interval, weights: Tensor, grad: Tensor, at: Stretch, radius: Radius, step: Step, k: int
+) -> Tensor | None:
+    """`advance` for weights that stay in `interval`, with extrapolation="past"."""
+
+    def move() -> Tensor:
+        free_stride = _next_stride(grad, at, radius, step, k)
+        z = at.work.copy_(weights)
+        return torch.sub(weights.add_(free_stride).clamp_(*interval), z, out=z)
+
+    weights.sub_(at.stride, alpha=step.old_lead)
+    if step.tested:
+        terms = _tested_move(move, grad, at, radius, step, k)
+    else:
+        terms = None
+        weights.add_(_next_stride(grad, at, radius, step, k)).clamp_(*interval)
+    farthest = torch.add(weights, at.stride, alpha=rule.LONGEST_LEAD, out=at.work).clamp_(*interval)
+    torch.sub(farthest, weights, out=at.stride).mul_(1 / rule.LONGEST_LEAD)
+    weights.lerp_(farthest, step.lead / rule.LONGEST_LEAD)  # adding strides could round past a bound
+    _average(weights, at, k)
+    return terms
+
+
+def _average(weights: Tensor, at: Stretch, k: int) -> None:
     if at.average is not None and (share := rule.average_share(k)):
         at.average.lerp_(weights, share)
-    return terms
 
 
 def _damp(grad: Tensor, at: Stretch, radius: Radius, gain: float) -> None:
@@ -156,10 +186,13 @@ def _damp(grad: Tensor, at: Stretch, radius: Radius, gain: float) -> None:
         stride.addcmul_(work, means, value=gain * radius)
 
 
-def _next_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> None:
+def _next_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
+    if step.tested:
+        at.second_moment.mul_(step.fall)
     _take_in(grad, at, radius, step, n)
     if damping := step.damping(at.width):
         _damp(grad, at, radius, -damping * step.gain(n))
+    return at.stride
 
 
 def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
@@ -172,12 +205,11 @@ def _tested_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int
     return (_test_from_sums(step, n, sums.dtype, sums.device) * sums).sum(1)
 
 
-def _tested_damped_stride(grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
-    """H dz is no multiple of the momentum here, as the other test needs."""
+def _tested_move(move: Callable[[], Tensor], grad: Tensor, at: Stretch, radius: Radius, step: Step, n: int) -> Tensor:
+    """`move` takes the gradient in, and returns dz. Damped or clamped, H dz is no multiple of the momentum."""
     old_slope, expected = _dot(grad, at.stride), _dot(at.momentum, at.stride) / step.momentum_bias(n - 1)
     old_stride = at.spare.copy_(at.stride)
-    _next_stride(grad, at, radius, step, n)
-    miss = torch.sub(old_stride, at.stride, out=at.work)
+    miss = torch.sub(old_stride, move(), out=at.work)
     of_grad, of_momentum = _surprise(step, n)
     lhs = step.sign * (of_grad * _dot(grad, miss) + of_momentum * _dot(at.momentum, miss))
     reach, squares = _reach_and_square(at, old_stride.mul_(old_stride).addcmul_(miss, miss), radius)

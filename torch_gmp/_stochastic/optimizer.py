@@ -13,6 +13,7 @@ from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import NO_BACKWARD, Closure, Replay, SkippedBatch
 from torch_gmp._stochastic import rule
+from torch_gmp._stochastic.packed import packable_interval
 from torch_gmp._stochastic.player import Player, buffer_names
 from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
@@ -207,6 +208,10 @@ class StochasticGMP(MinimaxOptimizer):
 
     def _state_keys(self, group: Group) -> tuple[str, ...]:
         return ("step", "radius", FIRST_RADIUS, *buffer_names(group))
+
+    def _layout_key(self, options: tuple[str, ...]) -> object:
+        # A Box's bounds can be edited in place.
+        return super()._layout_key(options), [packable_interval(group["prox"]) for group in self.param_groups]
 
     def _players(self) -> list[Player]:
         return self._layout(_LAYOUT_OPTIONS, lambda group, leaves: Player(group, leaves, self._workspace.mailbox))

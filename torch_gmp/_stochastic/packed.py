@@ -1,7 +1,8 @@
-"""The rule on many unconstrained tensors at once, with their state in flat buffers."""
+"""The rule on many tensors at once, free or in an interval, with their state in flat buffers."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import accumulate
 
 import torch
@@ -12,20 +13,39 @@ from torch_gmp._stochastic import fused as fused_kernels
 from torch_gmp._stochastic import kernels
 from torch_gmp._stochastic.blocks import ROW, Bundle, Piece, Slab, WorkBuffers, flat_state, padded
 from torch_gmp._stochastic.rule import Step, Test
+from torch_gmp.prox import Setup
+from torch_gmp.prox._box import Interval, interval_of
 
 CPU_CHUNK = 1 << 19  # keeps a chunk's buffers in cache between operations
 DEVICE_CHUNK = 1 << 22  # where starting an operation costs more than a cache miss
+
+
+def packable_interval(setup: Setup | None) -> Interval | None:
+    """The interval must hold 0, so that the zeros between gathered tensors stay at rest."""
+    interval = interval_of(setup)
+    return interval if interval and interval[0] <= 0 <= interval[1] else None
 
 
 class PackedUnit:
     """Tensors of one group that share a device, a dtype, a sharding and a `rule.damped_width`."""
 
     def __init__(
-        self, leaves: list[Leaf], names: tuple[str, ...], fused: bool, width: int, shared: WorkBuffers
+        self,
+        leaves: list[Leaf],
+        names: tuple[str, ...],
+        fused: bool,
+        width: int,
+        shared: WorkBuffers,
+        interval: Interval | None,
     ) -> None:
         self.leaves, self.spread, self.sizes = leaves, leaves[0].spread, [leaf.size for leaf in leaves]
         self.active: list[Leaf] = []
-        self._advance = fused_kernels.advance if fused else kernels.advance
+        self._advance: Callable[..., Tensor | None] = fused_kernels.advance if fused else kernels.advance
+        if interval:
+            largest = torch.finfo(leaves[0].dtype).max  # clamp refuses a finite bound beyond it
+            interval = max(interval[0], -largest), min(interval[1], largest)
+            self._advance = partial(kernels.advance_within, interval)
+        self._interval = interval
         self._keep_grads = fused  # it saves gathering them twice, and costs a buffer
         self._width, self._row = width, width or ROW
         sizes = [padded(leaf.local_size, self._row) for leaf in leaves]
@@ -98,10 +118,13 @@ class PackedUnit:
         squares = [square for block, run in self._blocks for square in block.grad_squares(self._grads(run))]
         return self._total(squares, ())
 
+    def _weights_in_set(self, leaf: Leaf) -> Tensor:
+        return leaf.weights().clamp(*self._interval) if self._interval and not leaf.state["step"] else leaf.weights()
+
     def weight_squares(self) -> Tensor:
         if not any(self._in_place):  # one call for all, though each norm is slower than a dot
-            return torch.stack(torch._foreach_norm([leaf.weights() for leaf in self.leaves])).square_()
-        flats = (leaf.flat(leaf.weights()) for leaf in self.leaves)
+            return torch.stack(torch._foreach_norm([*map(self._weights_in_set, self.leaves)])).square_()
+        flats = (leaf.flat(self._weights_in_set(leaf)) for leaf in self.leaves)
         return torch.stack([torch.dot(flat, flat) for flat in flats])
 
     def _pieces(self, step: Step) -> Iterator[tuple[Piece, int]]:

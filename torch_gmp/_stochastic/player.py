@@ -17,7 +17,7 @@ from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic import bounces, bursts, clipping, networks, pretraining, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
-from torch_gmp._stochastic.packed import PackedUnit
+from torch_gmp._stochastic.packed import PackedUnit, packable_interval
 from torch_gmp._stochastic.plain import PlainUnit
 from torch_gmp.prox import Unconstrained
 
@@ -32,19 +32,21 @@ def buffer_names(group: Group) -> tuple[str, ...]:
 def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
     names, fresh = buffer_names(group), group["extrapolation"] == "fresh"
     native, packed = defaultdict(list), defaultdict(list)
+    interval = None if fresh else packable_interval(group["prox"])
+    needs_prox, fused = group["prox"] is not None and not interval, group["fused"] and not interval
     for leaf in leaves:
-        width = 0 if fresh else rule.damped_width(leaf.param)
-        wants_native = group["fused"] and not fresh and _native.suits(leaf)
-        if leaf.size and (group["prox"] is not None or (width and not leaf.param.is_contiguous())):
+        width = 0 if fresh or interval else rule.damped_width(leaf.param)
+        wants_native = fused and not fresh and _native.suits(leaf)
+        if leaf.size and (needs_prox or (width and not leaf.param.is_contiguous())):
             yield PlainUnit(leaf, group["prox"] or Unconstrained(), names)
         elif wants_native and _native.library(leaf.dtype):
             native[leaf.dtype].append(leaf)
         else:
-            compiled = group["fused"] and not wants_native  # where the kernels did not build, nor would torch.compile's
+            compiled = fused and not wants_native  # where the kernels did not build, nor would torch.compile's
             packed[leaf.param.device, leaf.dtype, leaf.spread, width, compiled].append(leaf)
     shared = cache(WorkBuffers)
     for (device, dtype, _, width, compiled), members in packed.items():
-        yield PackedUnit(members, names, compiled, width, shared(device, dtype))
+        yield PackedUnit(members, names, compiled, width, shared(device, dtype), interval)
     for members in native.values():
         yield NativeUnit(members, names)
 

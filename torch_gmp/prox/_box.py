@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_gmp.prox._setup import Euclidean
+from torch_gmp.prox._setup import Euclidean, Setup
+
+Interval = tuple[float, float]
 
 
 class Unconstrained(Euclidean):
@@ -55,3 +57,12 @@ class Box(Euclidean):
     def max_divergence(self, z: Tensor) -> float:
         low, high = self._bounds(z)
         return float(torch.maximum(z - low, high - z).square().sum()) / 2
+
+
+def interval_of(setup: Setup | None) -> Interval | None:
+    """The bounds that all entries share, if `setup` is no more than those, and no device must be asked for them."""
+    if type(setup) is NonNegative:
+        return 0.0, math.inf
+    if type(setup) is Box and all(bound.dim() == 0 and bound.is_cpu for bound in (setup.low, setup.high)):
+        return setup.low.detach().numpy().item(), setup.high.detach().numpy().item()
+    return None
