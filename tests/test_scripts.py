@@ -124,6 +124,16 @@ def test_a_rematch_falls_back_on_the_documented_settings_if_the_search_misses_th
     assert Rematch(plan).write_report(["dcgan"]).count(line) == 2
 
 
+def test_a_rematch_shows_a_mixtures_modes_and_good_samples(tmp_path):
+    def result(run):
+        good = 0.9 if run.method == "Adam" else 0.8
+        return {iterate: {"score": 1 - good, "modes": 8, "good": good} for iterate in sweep.ITERATES}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    assert "| ring | last | 8, 80% | 8, 90% | 2.00 (2.00 to 2.00) | 0 of 12 |" in Rematch(plan).write_report(["ring"])
+
+
 def test_the_ratios_interval_pairs_the_seeds():
     theirs = [1.0, 10.0, 100.0]
     ours = [score * math.exp(log) for score, log in zip(theirs, (-0.1, 0, 0.1), strict=True)]

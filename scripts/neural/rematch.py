@@ -10,8 +10,9 @@ from scipy.special import stdtrit  # the quantile of Student's t, without the sl
 
 from scripts.neural import sweep
 from scripts.neural.plan import Plan
-from scripts.neural.report import header, row, settings_of
+from scripts.neural.report import MIXTURES, header, row, score_cell, settings_of
 from scripts.neural.training import Run
+from scripts.store import Record
 
 FINALISTS = 4  # one seed ranks close settings by luck, so the best few meet again on all the tuning seeds
 NEW_SEEDS = 12
@@ -21,6 +22,8 @@ DOCUMENTED = {
     "dcgan": Run("dcgan", "Adam", 0, lr=0.01, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "wgan-gp": Run("wgan-gp", "Adam", 0, lr=0.01, decay=True, betas=(0.0, 0.9)),
     "hinge-sn": Run("hinge-sn", "Adam", 0, lr=0.01, decay=True, ratio=0.3, betas=(0.0, 0.9)),
+    "ring": Run("ring", "Adam", 0, lr=0.01, decay=True, betas=(0.0, 0.9)),
+    "grid": Run("grid", "Adam", 0, lr=0.003, decay=True, betas=(0.0, 0.9)),
     "group-robust": Run("group-robust", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.5, 0.999)),
     "constrained": Run("constrained", "Adam", 0, lr=0.003, decay=True, betas=(0.5, 0.999)),
     "conditional-mlp": Run("conditional-mlp", "Adam", 0, lr=0.0003, ratio=3.0, betas=(0.0, 0.9)),
@@ -40,9 +43,11 @@ def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
 class Rematch:
     plan: Plan
 
+    def _records(self, run: Run, offsets: range) -> list[Record]:
+        return [self.plan.result(replace(run, seed=run.seed + offset)) for offset in offsets]
+
     def _scores(self, run: Run, iterate: str, offsets: range) -> list[float]:
-        records = (self.plan.result(replace(run, seed=run.seed + offset)) for offset in offsets)
-        return [max(record[iterate]["score"], LEAST_SCORE) for record in records]
+        return [max(record[iterate]["score"], LEAST_SCORE) for record in self._records(run, offsets)]
 
     @property
     def _new_seeds(self) -> range:
@@ -75,13 +80,18 @@ class Rematch:
             [partial(self._play, task, offset) for task in tasks for offset in self._new_seeds],
         ]
 
+    def _summary(self, run: Run, iterate: str) -> str:
+        if run.task in MIXTURES:
+            return score_cell(run.task, self._records(run, self._new_seeds), iterate)
+        return f"{geometric_mean(self._scores(run, iterate, self._new_seeds)):.3g}"
+
     def _rows(self, task: str) -> Iterator[str]:
         for iterate, champion in self.champions(task).items():
             rivals = {run: self._scores(run, iterate, self._new_seeds) for run in (champion, *self._documented(task))}
             best, adam = min(rivals.items(), key=lambda rival: geometric_mean(rival[1]))  # hindsight favours Adam
             ours = self._scores(self._ours(task), iterate, self._new_seeds)
             wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))
-            scores = f"{geometric_mean(ours):.3g}", f"{geometric_mean(adam):.3g}", ratio_with_interval(ours, adam)
+            scores = *(self._summary(run, iterate) for run in (self._ours(task), best)), ratio_with_interval(ours, adam)
             yield row(task, iterate, *scores, f"{wins} of {len(ours)}", settings_of(asdict(best)))
 
     def write_report(self, tasks: list[str]) -> str:

@@ -33,7 +33,7 @@ def _spread(values: Iterable[float], style: str = ".3g") -> str:
     return middle if low == high else f"{middle} ({low:{style}} to {high:{style}})"
 
 
-def _cell(task: str, records: list[Record], iterate: str) -> str:
+def score_cell(task: str, records: list[Record], iterate: str) -> str:
     if task in MIXTURES:
         return f"{_spread(_values(records, iterate, 'modes'))}, {_spread(_values(records, iterate, 'good'), '.0%')}"
     return _spread(_values(records, iterate, "score"), ".1f" if "recall" in records[0][iterate] else ".3f")
@@ -53,7 +53,7 @@ def _comparison(results: Results) -> Iterator[str]:
     yield header("Task", "Method", "Last iterate", "Average", "Seconds", "Also, for the average", "Tuned, for the last")
     for task, methods in results.items():
         for index, (method, runs) in enumerate(methods.items()):
-            cells = (_cell(task, runs[iterate], iterate) for iterate in ITERATES)
+            cells = (score_cell(task, runs[iterate], iterate) for iterate in ITERATES)
             seconds = statistics.median(record["seconds"] for record in runs["last"])
             tuned = settings_of(runs["last"][0]) if method in SWEPT else ""
             yield row("" if index else task, method, *cells, f"{seconds:.0f}", _details(runs["average"]), tuned)
@@ -70,7 +70,7 @@ def _stress(plan: Plan, pairs: list[tuple[str, str]]) -> Iterator[str]:
     yield header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
     for condition in CONDITIONS:
         runs = [(task, method, plan.stress(task, method, condition)) for task, method in pairs]
-        cells = (" / ".join(_cell(task, records, iterate) for iterate in ITERATES) for task, _, records in runs)
+        cells = (" / ".join(score_cell(task, records, iterate) for iterate in ITERATES) for task, _, records in runs)
         final = (_final_M(records) for _, method, records in runs if method not in SWEPT)
         yield row(condition, *cells, ", ".join(final))
 
