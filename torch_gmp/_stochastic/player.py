@@ -19,6 +19,7 @@ from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit, packable_interval
 from torch_gmp._stochastic.plain import PlainUnit
+from torch_gmp._stochastic.room import Room
 from torch_gmp.prox import Unconstrained
 
 Unit = NativeUnit | PackedUnit | PlainUnit
@@ -74,6 +75,7 @@ class Player:
         self._units = [*_units_of(group, leaves)]
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
         self._rms: dict[Leaf, float] = {}
+        self._room = Room()
         self._grad_squares: list[float] = []
         self._strays: list[Leaf] = []
         self._layers: list[clipping.Layer] = []
@@ -120,6 +122,7 @@ class Player:
         if scales and self._needs_scales():  # first, so that the gradient is still in cache for the step
             for unit in self._units:
                 self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
+            self._room.probe(self.leaves, self.group["prox"], self._mailbox)
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
         self._layers, self._look_trained = [], []
@@ -216,7 +219,7 @@ class Player:
         scale, pace = radii.group_scale(starts.values()), self._pace
         bounded = self._constrained or pace.clipped
         for leaf in leaves:
-            whole = radii.first_radius(starts[leaf], scale, bounded)
+            whole = min(radii.first_radius(starts[leaf], scale, bounded), self._room.of(leaf))
             radius = radii.share_of(whole, leaf.param, pace, leaf in self._gains)
             leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
 
@@ -226,7 +229,8 @@ class Player:
             state = leaf.state
             if k := state["step"]:
                 rms = radii.share_of(scale.rms, leaf.param, pace, leaf in self._gains)
-                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, k, pace)
+                room = self._room.of(leaf)
+                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, room, k, pace)
 
     def advance(self) -> None:
         group, active = self.group, self.active

@@ -95,9 +95,9 @@ def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
     return max(start.rms, min(SHORTEST_ROW, group.longest_row) / root)
 
 
-def next_radius(radius: float, first: float, rms: float, k: int, pace: Pace) -> float:
+def next_radius(radius: float, first: float, rms: float, room: float, k: int, pace: Pace) -> float:
     """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
     fallen = min(radius, max(FALL * radius, rms))
-    grown = min(rms / 2, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
+    grown = min(rms / 2, room, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
     floor = min(first, max(LOWEST_SHARE * first, rms)) if pace.deep_convolutional else first
     return max(floor, fallen, grown)
