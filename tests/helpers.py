@@ -50,6 +50,20 @@ def train(optimizer, loss, steps):
         optimizer.step(closure_of(optimizer, loss))
 
 
+def oddly_laid_out(values):
+    """Leaves of which the first is channels_last, and the last transposed."""
+    first, *middle, last = values
+    return [*map(leaf, (first.contiguous(memory_format=torch.channels_last), *middle, last.t().contiguous().t()))]
+
+
+def step_towards(opts, targets, with_third):
+    """One step of each optimizer. Its third tensor may go without a gradient."""
+    for opt in opts:
+        pairs = enumerate(zip(opt.param_groups[0]["params"], targets, strict=True))
+        used = [pair for index, pair in pairs if index != 2 or with_third]
+        train(opt, lambda used=used: sum((param - target).square().sum() for param, target in used), 1)
+
+
 def push(opt, params, size, steps):
     train(opt, lambda: size * sum(param.sum() for param in params), steps)
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from scripts.speed.scaling import memory_of
-from tests.helpers import assert_resumes_exactly, leaf, regression, snapshot, train
+from tests.helpers import assert_resumes_exactly, leaf, oddly_laid_out, regression, snapshot, step_towards
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic import kernels, packed
 
@@ -19,18 +19,13 @@ class PlainBox(prox.Box):
 
 
 def assert_matches_plain_path(setups, steps, before_step=lambda _: None, **options):
-    fast = [leaf(0.03 * torch.randn(shape, dtype=torch.float64)) for shape in SHAPES]
-    fast[0] = leaf(fast[0].detach().contiguous(memory_format=torch.channels_last))
-    fast[-1] = leaf(fast[-1].detach().t().contiguous().t())
+    fast = oddly_laid_out(0.03 * torch.randn(shape, dtype=torch.float64) for shape in SHAPES)
     both = fast, copy.deepcopy(fast)
     opts = [StochasticGMP(params, prox=setup, **options) for params, setup in zip(both, setups, strict=True)]
     pulls = [torch.randn_like(param) for param in fast]
     for step in range(steps):
         before_step(step)
-        targets = [pull + torch.randn_like(pull) for pull in pulls]
-        for opt, params in zip(opts, both, strict=True):
-            used = [pair for index, pair in enumerate(zip(params, targets, strict=True)) if index != 2 or step % 3 == 2]
-            train(opt, lambda used=used: sum((param - target).square().sum() for param, target in used), 1)
+        step_towards(opts, [pull + torch.randn_like(pull) for pull in pulls], with_third=step % 3 == 2)
     results = [snapshot(opt) for opt in opts]
     for key in ("weights", "state"):
         torch.testing.assert_close(results[0][key], results[1][key], rtol=1e-9, atol=1e-12)

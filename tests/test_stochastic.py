@@ -19,9 +19,11 @@ from tests.helpers import (
     closure_of,
     every_optimizer,
     leaf,
+    oddly_laid_out,
     players,
     regression,
     snapshot,
+    step_towards,
     stochastic,
     train,
 )
@@ -69,16 +71,13 @@ def test_a_wide_matrix_matches_the_transcription(setup, width):
 
 
 def assert_matches_plain_path(shapes, steps, **options):
-    fast = [leaf(torch.randn(shape, dtype=torch.float64) * 10 ** (-i % 3 - 2)) for i, shape in enumerate(shapes)]
-    fast[0] = leaf(fast[0].detach().contiguous(memory_format=torch.channels_last))
-    fast[-1] = leaf(fast[-1].detach().t().contiguous().t())
+    fast = oddly_laid_out(
+        torch.randn(shape, dtype=torch.float64) * 10 ** (-i % 3 - 2) for i, shape in enumerate(shapes)
+    )
     plain = copy.deepcopy(fast)
     opts = StochasticGMP(fast, **options), StochasticGMP(plain, prox=prox.Unconstrained(), **options | {"fused": False})
     for step in range(steps):
-        targets = [torch.randn_like(param) for param in fast]
-        for opt, params in zip(opts, (fast, plain), strict=True):
-            used = [pair for index, pair in enumerate(zip(params, targets, strict=True)) if index != 2 or step % 3]
-            train(opt, lambda used=used: sum((param - target).square().sum() for param, target in used), 1)
+        step_towards(opts, [torch.randn_like(param) for param in fast], with_third=step % 3 != 0)
     results = [snapshot(opt) for opt in opts]
     for key in ("weights", "state"):
         torch.testing.assert_close(results[0][key], results[1][key])
