@@ -1,5 +1,6 @@
 """A problem that cannot be solved ends in a clear message, and never in "converged"."""
 
+import itertools
 import math
 
 import numpy as np
@@ -23,6 +24,11 @@ def failing(status, message, solver, *args, **options):
 def test_not_monotone(options):
     result = failing("not_monotone", "monotone", solve_vi, lambda x: -x, torch.full((3,), 0.1), prox.Ball(1), **options)
     assert result.gap == result.bound == result.squared_distance == math.inf
+
+
+def test_an_operator_that_changes_between_calls():
+    values = itertools.chain([torch.ones(2)], itertools.repeat(-torch.ones(2)))
+    failing("not_monotone", "same value for the same point", solve_vi, lambda _: next(values), torch.zeros(2))
 
 
 def test_swapped_players():

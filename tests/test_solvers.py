@@ -172,6 +172,26 @@ def test_the_default_solver_handles_a_kink(setup):
     assert (result.x - target).abs().sum() <= 1e-2
 
 
+@pytest.mark.parametrize("setup", [prox.Box(-1, 1), prox.NonNegative(), None], ids=repr)
+def test_an_l1_penalty_may_start_on_its_kink(setup):
+    target = torch.tensor([0.3, 0.03, 0.015, 0.03])
+    result = solve_vi(lambda x: x - target + 0.2 * x.sign(), torch.zeros(4), setup, 2e-2)
+    assert result.converged
+    assert result.x.tolist() == pytest.approx([0.1, 0, 0, 0], abs=2e-2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gradient_that_levels_off_is_not_taken_for_a_problem_without_a_solution(seed):
+    torch.manual_seed(seed)
+    scales, features = torch.tensor([1, 30, 1e3]), torch.randn(30, 3)
+    signed = features * (features.sum(1) + 2 * torch.randn(30)).sign()[:, None]
+
+    def fit(rows):
+        return solve_vi(lambda w: -torch.sigmoid(-rows @ w) @ rows / 30, torch.zeros(3), max_iterations=2000).x
+
+    torch.testing.assert_close(scales * fit(scales * signed), fit(signed), atol=1e-4, rtol=0)
+
+
 def test_fewer_than_half_the_calls_of_the_best_fixed_step():
     for problem in list(calls.problems(seed=1, n=20))[:3]:
         ours = solve_vi(problem.g, problem.start, problem.setup, calls.EPS).operator_calls

@@ -12,13 +12,16 @@ import torch
 from torch import Tensor
 
 from torch_gmp._algorithm1 import LEAST_M
+from torch_gmp._solvers.balance import with_even_moves
 from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.restarts import LONGEST_EPOCH, NECESSARY, SEARCH_FACTOR, SHORTEST_EPOCH, SUFFICIENT
 from torch_gmp._solvers.run import Run
+from torch_gmp._solvers.scaling import Scaling
 from torch_gmp.prox import Product
 
 DECREASE, INCREASE = 1.03, 1.05  # after an epoch, and above the coupling that failed the test
 IDLE = 0.02  # if no step of an epoch comes this near to failing the test, M is halved
+SETTLED = 100  # calls. Earlier moves tell the way from the uniform start, not the players' scales.
 
 
 class Move(NamedTuple):
@@ -35,23 +38,29 @@ class Alternating:
         self._searching = True  # until the first guess of M has been corrected
 
     def solve(self) -> None:
-        run, point = self.run, self.run.unsolved_start()
+        run, point, scaling = self.run, self.run.unsolved_start(), Scaling(self.run)
         while True:
             run.M = max(run.M / (SEARCH_FACTOR if self._searching else DECREASE), LEAST_M)
-            point = self._epoch(point)
+            before, point = point, self._epoch(point)
+            if run.calls > SETTLED:
+                self.setup = with_even_moves(self.setup, before, point)
+            if (scaled := scaling.refined(self.setup, point)) is not self.setup:
+                assert isinstance(scaled, Product)
+                self.setup, self._searching = scaled, True
 
     def _move(self, pair: Tensor) -> Move:
         run, (first, second) = self.run, self.setup.setups
+        u_weight, v_weight = self.setup.weights
         (u, v), (g_u, g_v) = map(self.setup.split, pair.unbind())
-        u_next = first.step(u, g_u, run.M)
+        u_next = first.step(u, g_u, run.M * u_weight)
         g_v_next = self._halves[1](u_next)
         u_move, g_v_change = u_next - u, g_v_next - g_v
-        v_next = second.step(v, g_v_next + g_v_change, run.M)
+        v_next = second.step(v, g_v_next + g_v_change, run.M * v_weight)
         v_move = v_next - v
         run.calls += 1
         run.iterations += 1
-        sums = torch.stack([u_move.dot(u_move), v_move.dot(v_move), v_move.dot(g_v_change)]).tolist()
-        squares, cross = sums[0] + sums[1], 2 * sums[2]
+        sums = torch.stack([first.norm(u_move), second.norm(v_move), v_move.dot(g_v_change)]).tolist()
+        squares, cross = u_weight * sums[0] ** 2 + v_weight * sums[1] ** 2, 2 * sums[2]
         reached = torch.cat([u_next, v_next, self._halves[0](v_next), g_v_next]).view(2, -1)
         return Move(reached, abs(cross) / (squares or math.inf), math.sqrt(max(run.M * squares + cross, 0.0)))
 

@@ -3,14 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_gmp.prox import Product, Setup
-
-
-def _entry_weights(setup: Setup, like: Tensor) -> Tensor:
-    if not isinstance(setup, Product):
-        return torch.ones_like(like).reshape(-1)
-    parts = zip(setup.setups, setup.weights, setup.split(like), strict=True)
-    return torch.cat([weight * _entry_weights(part, piece) for part, weight, piece in parts])
+from torch_gmp._solvers.metric import entry_weights
+from torch_gmp.prox import Setup
 
 
 class Anderson:
@@ -18,7 +12,7 @@ class Anderson:
 
     def __init__(self, setup: Setup, M: float, like: Tensor, memory: int) -> None:
         self.setup, self.M, self._added = setup, M, 0
-        self._scale = _entry_weights(setup, like).sqrt()
+        self._scale = entry_weights(setup, like).sqrt()
         self._images, self._residuals = (like.new_empty(memory, like.numel()) for _ in range(2))
         self._gram = like.new_zeros(memory, memory)
 

@@ -9,6 +9,7 @@ SMOOTHING = 0.5  # the share of the way to the new estimate, on a log scale
 LEAST_CHANGE = math.log(1.5)
 MOST_CHANGE = math.log(30)
 LIMIT = math.log(1e12)
+GAME_SMOOTHING, GAME_MOST_CHANGE = 0.25, math.log(5)
 
 
 def rebalanced(setup: Setup, before: Point, after: Point) -> Setup:
@@ -33,6 +34,24 @@ def rebalanced(setup: Setup, before: Point, after: Point) -> Setup:
     for index, change_of_log in changes.items():
         logs[index] = _clamp(logs[index] + _clamp(change_of_log, MOST_CHANGE), LIMIT)
     return Product(setup.setups, setup.shapes, [math.exp(log) for log in logs])
+
+
+def with_even_moves(setup: Product, before: Point, after: Point) -> Product:
+    """Weigh a game's two players so that they move equally far, as PDLP does. The weights' product stays 1.
+
+    `rebalanced` would count the change in the payoffs of unplayed moves, and so slow the player who has more of them.
+    """
+    moves = zip(setup.setups, setup.split(after.x - before.x), strict=True)
+    first, second = (float(part.norm(move)) for part, move in moves)
+    if not (first > 0 and second > 0):
+        return setup
+    log = math.log(setup.weights[0])
+    imbalance = math.log(second) - math.log(first) - log
+    if abs(imbalance) < LEAST_CHANGE:
+        return setup
+    change = _clamp(GAME_SMOOTHING * imbalance, GAME_MOST_CHANGE)
+    weight = math.exp(_clamp(log + change, LIMIT / 2))
+    return Product(setup.setups, setup.shapes, [weight, 1 / weight])
 
 
 def _clamp(value: float, limit: float) -> float:

@@ -11,6 +11,7 @@ The choice affects only speed. The solver stops on an error that is measured at 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -18,7 +19,8 @@ from torch_gmp._algorithm1 import TensorIterate
 from torch_gmp._solvers.anderson import Anderson
 from torch_gmp._solvers.balance import rebalanced
 from torch_gmp._solvers.measures import Average, Point, blocks
-from torch_gmp._solvers.run import Run
+from torch_gmp._solvers.run import NoStep, Run
+from torch_gmp._solvers.scaling import Scaling
 from torch_gmp.prox import Euclidean
 
 SUFFICIENT, NECESSARY, LONGEST_EPOCH = 0.2, 0.8, 0.36
@@ -27,6 +29,7 @@ SEARCH_FACTOR = 4.0  # until the first guess of M has been corrected
 EXPLOSION = 1e3
 TRIAL_SHARE = 0.1  # of all calls, for each kind that is not the fastest
 SHORTEST_EPOCH = 10
+ASTRAY = 100.0  # times the best point's length. From 3 to 10,000, the calls hardly differ.
 
 
 @dataclass
@@ -46,9 +49,10 @@ class Restarts:
             self.kinds.append(Kind("accelerated", math.inf))
         self._anderson: Anderson | None = None
         self._searching, self._least_M = True, math.inf
+        self._kinked = False
 
     def solve(self) -> None:
-        run, point = self.run, self.run.unsolved_start()
+        run, point, scaling = self.run, self.run.unsolved_start(), Scaling(self.run)
         while True:
             kind, calls = self._next_kind(), run.calls
             run.M = kind.M or run.M
@@ -60,6 +64,8 @@ class Restarts:
             kind.calls += run.calls - calls
             kind.rate = (math.log(point.error) - math.log(reached.error)) / (run.calls - calls)
             self.setup, point = rebalanced(self.setup, point, reached), reached
+            if (scaled := scaling.refined(self.setup, point, self._kinked)) is not self.setup:
+                self.setup, self._searching = scaled, True
 
     def _next_kind(self) -> Kind:
         starved = min(self.kinds, key=lambda kind: kind.calls)
@@ -70,16 +76,29 @@ class Restarts:
     def _iterate(self, z: Tensor, g_z: Tensor, slack: float = 0.0) -> TensorIterate:
         decrease, increase = (SEARCH_FACTOR, 2.0) if self._searching else (DECREASE, INCREASE)
         slack += self.run.settings.delta_u + (self.run.tolerances.delta_c if self.run.settings.pass_accuracy else 0)
-        points = self.run.iterate(self.setup, z, g_z, slack=slack, decrease=decrease, increase=increase)
+        iterate = partial(self.run.iterate, self.setup, z, g_z, decrease=decrease, increase=increase)
+        try:
+            points = iterate(slack=slack)
+        except NoStep:
+            if not self.run.call(z).allclose(g_z):
+                raise
+            # z lies on a kink, as 0 does under an l1 penalty. Both sides of (13) then fall like 1/M.
+            points = iterate(slack=slack + self.run.best.error / 2)
+            self._admit_nonsmooth(self.run.M)
         self._searching = self._searching and not points.backtracks
         return points
+
+    def _admit_nonsmooth(self, M: float) -> None:
+        if not self._kinked:
+            self.kinds.append(Kind("nonsmooth", math.inf, M=M))
+            self._kinked = True
 
     def _exploded(self, first_M: float) -> bool:
         """Whether M has run away in this epoch, as it does at a kink. A slower rise brings in the slack too."""
         M = self.run.M
         self._least_M = M if self._searching else min(self._least_M, M)
-        if EXPLOSION * self._least_M < M and all(kind.name != "nonsmooth" for kind in self.kinds):
-            self.kinds.append(Kind("nonsmooth", math.inf, M=self._least_M))
+        if EXPLOSION * self._least_M < M:
+            self._admit_nonsmooth(self._least_M)
         return EXPLOSION * max(first_M, self._least_M) < M
 
     def _gradient(self, point: Point) -> Tensor:
@@ -115,12 +134,22 @@ class Restarts:
                 previous = best.error
             z, g_z = points.z_next, run.call(points.z_next)
 
+    def _is_astray(self, reached: Point, best: Point) -> bool:
+        """Where g levels off, as a logistic loss's does, Anderson's points can fly off although there is a solution."""
+        if reached.error < best.error:
+            return self.run.is_far(reached.x)
+        return float(reached.x.norm()) > ASTRAY * (1 + float(best.x.norm()))
+
     def _accelerated_epoch(self, start: Point) -> Point:
         run, best, first_M = self.run, start, self.run.M
         z, g_z = start.x, self._gradient(start)
         for _ in range(2 * SHORTEST_EPOCH + run.iterations // 10):
             points = self._iterate(z, g_z)
             reached = run.judge(Point(points.w, points.g_w))
+            if self._is_astray(reached, best):
+                run.M, self._anderson = first_M, None
+                run.review(best.x)
+                break
             best = reached if reached.error < best.error else best
             run.offer(best)
             run.checkpoint(points)

@@ -27,6 +27,10 @@ class Stop(Exception):
         self.status, self.message = status, message
 
 
+class NoStep(Stop):
+    """Every trial was finite, and none passed test (13)."""
+
+
 @dataclass
 class Problem:
     operator: Callable[[Tensor, float], Tensor]  # of the point, and of the accuracy wanted
@@ -96,7 +100,7 @@ class Run:
             if not error.finite:
                 raise Stop("not_finite", f"{error} Use a prox that keeps to where the operator is finite.") from None
             cure = "The operator must give the same value for the same point. If it does, raise initial_M."
-            raise Stop("not_monotone", f"{error} {cure}") from None
+            raise NoStep("not_monotone", f"{error} {cure}") from None
         self.iterations += 1
         return points
 
@@ -144,12 +148,15 @@ class Run:
         if stopped:
             raise Stop("callback", "The callback asked to stop.")
         self.problem.inspect(latest, self.iterations)
-        if float(latest.norm()) > self._far and self.problem.setup.support(latest) is None:
+        if self.is_far(latest):
             raise Stop("diverged", "The iterates grow without end, so there seems to be no solution. Bound the set.")
         if may_finish and self._is_at_precision_limit():
             raise self.precision_stop()
         if self.exhausted:
             raise Stop("max_iterations", "The iterations ran out. Raise max_iterations or eps.")
+
+    def is_far(self, x: Tensor) -> bool:
+        return float(x.norm()) > self._far and self.problem.setup.support(x) is None
 
     def precision_stop(self) -> Stop:
         cure = "Raise eps" if self.start.dtype == torch.float64 else "Pass float64 arrays, or raise eps"

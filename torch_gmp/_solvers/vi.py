@@ -31,7 +31,7 @@ def solve_vi(
         eps: The accuracy.
 
     Options, which all solvers take:
-        method: "restarted", the default, adds restarts, acceleration and balancing to Algorithm 1.
+        method: "restarted", the default, adds restarts, acceleration and scaling to Algorithm 1.
             "plain" is Algorithm 1, stopped by the computed gap. "paper" stops only by Section 3's rule.
             "algorithm2" is chosen by giving `mu`.
         max_iterations: 100,000 by default.

@@ -8,10 +8,18 @@ from torch_gmp import _checks
 from torch_gmp.prox._setup import Euclidean, inner
 
 
+def _numpy_can_sort(x: Tensor) -> bool:
+    return x.is_cpu and not x.requires_grad and x.dtype != torch.bfloat16
+
+
 def _descending(x: Tensor) -> Tensor:
-    if x.is_cpu and not x.requires_grad and x.dtype != torch.bfloat16:
+    if _numpy_can_sort(x):
         return torch.from_numpy(-np.sort(-x.numpy()))  # much faster, as it finds no indices
     return x.sort(-1, descending=True).values
+
+
+def _descending_order(x: Tensor) -> Tensor:
+    return torch.from_numpy(np.argsort(-x.numpy())) if _numpy_can_sort(x) else x.argsort(-1, descending=True)
 
 
 def onto_simplex(x: Tensor, total: float = 1.0, metric: Tensor | None = None) -> Tensor:
@@ -22,7 +30,7 @@ def onto_simplex(x: Tensor, total: float = 1.0, metric: Tensor | None = None) ->
         sizes = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
         return (x - ((sums - total) / sizes).amax(-1, keepdim=True)).clamp(min=0)
     give = 1 / (metric / metric.amax(-1, keepdim=True)).clamp(min=torch.finfo(x.dtype).eps)
-    order = (x / give).argsort(-1, descending=True)
+    order = _descending_order(x / give)
     level = ((x.gather(-1, order).cumsum(-1) - total) / give.gather(-1, order).cumsum(-1)).amax(-1, keepdim=True)
     # The plain projection removes what rounding left in the sum.
     return onto_simplex((x - level * give).clamp(min=0), total)
