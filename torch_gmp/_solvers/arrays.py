@@ -26,9 +26,10 @@ def to_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} is {tensor.dtype}, which is too coarse to certify anything. Convert with .double().")
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}.")
-    if not bool(tensor.isfinite().all()):
+    tensor = tensor if tensor.is_floating_point() else tensor.double()
+    if not bool(tensor.amin().isfinite() & tensor.amax().isfinite()):  # a mask would be as large as the tensor
         raise ValueError(f"{name} contains NaN or infinity. Give finite numbers.")
-    return tensor if tensor.is_floating_point() else tensor.double()
+    return tensor
 
 
 def exporter(like: Any) -> Export:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp._solvers.arrays import exporter
-from torch_gmp._solvers.payoffs import Incremental, read_payoffs
+from torch_gmp._solvers.payoffs import incremental_products, read_payoffs
 from torch_gmp._solvers.result import GameResult
 from torch_gmp._solvers.run import Half, Problem
 from torch_gmp._solvers.settings import Options, read_settings
@@ -48,8 +48,8 @@ def solve_matrix_game(
     halves: tuple[Half, Half] = (lambda column: -(matrix @ column)), transpose.matmul
     problem = Problem(partial(operator, halves), setup, start, export, bilinear=True)
     if settings.method == "restarted" and matrix.layout == torch.strided and matrix.numel() >= LARGE:
-        by_column = Incremental(transpose)
-        halves = (lambda column: -by_column(column)), Incremental(matrix)
+        by_row, by_column = incremental_products(matrix)
+        halves = (lambda column: -by_column(column)), by_row
         problem = replace(problem, operator=partial(operator, halves), exact_operator=problem.operator)
     if not isinstance(prox, Entropy) and not settings.memory:
         problem = replace(problem, halves=halves)

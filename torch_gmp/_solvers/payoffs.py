@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torch_gmp._long import CHUNK
 from torch_gmp._solvers.arrays import to_tensor
 
 REFRESH_EVERY = 100
@@ -40,13 +41,8 @@ class Incremental:
     where nothing changed, such as the unplayed ones, are not read. The sum is refreshed in float64 now and then.
     """
 
-    def __init__(self, matrix: Tensor) -> None:
-        self._matrix, self._calls = matrix, 0
-        low, high = (float(end) for end in (matrix.amin(), matrix.amax()))
-        # Changes sum to zero, so the matrix may be shifted to where float32 is finest.
-        self._scale = (high - low) or 1.0
-        self._coarse = matrix.new_empty(matrix.shape, dtype=torch.float32)
-        torch.div(matrix - matrix.mean(), self._scale, out=self._coarse)
+    def __init__(self, matrix: Tensor, coarse: Tensor, scale: float) -> None:
+        self._matrix, self._coarse, self._scale, self._calls = matrix, coarse, scale, 0
         self._bags = torch.arange(torch.get_num_threads(), device=matrix.device)  # each is summed by one thread
 
     def __call__(self, strategy: Tensor) -> Tensor:
@@ -61,3 +57,13 @@ class Incremental:
         self._strategy: Tensor = strategy
         self._calls += 1
         return self._product
+
+
+def incremental_products(matrix: Tensor) -> tuple[Incremental, Incremental]:
+    """By the row player's strategy, and by the column player's."""
+    # Changes sum to zero, so the matrix may be shifted to where float32 is finest.
+    mean, scale = matrix.mean(), float(matrix.amax() - matrix.amin()) or 1.0
+    coarse, rows = matrix.new_empty(matrix.shape, dtype=torch.float32), max(1, CHUNK // matrix.shape[1])
+    for part, out in zip(matrix.split(rows), coarse.split(rows), strict=True):  # in parts, for small temporaries
+        torch.div(part - mean, scale, out=out)
+    return Incremental(matrix, coarse, scale), Incremental(matrix.T, coarse.T.contiguous(), scale)
