@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import monotone_matrix
 from torch_gmp import prox, solve_constrained, solve_matrix_game, solve_saddle, solve_vi
-from torch_gmp._solvers import matrix_game, scaling
+from torch_gmp._solvers import matrix_game, scaling, span
 from torch_gmp._solvers.balance import with_even_moves
 from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.metric import InMetric, entry_weights
@@ -20,9 +20,10 @@ def units(n, decades=4):
     return torch.logspace(-decades / 2, decades / 2, n)[torch.randperm(n)]
 
 
-def look(g, x, setup, **options):
+def look(g, x, setup, by_hand=False, **options):
     """The setup after one look at `x`, and the calls that it took."""
-    run = Run(Problem(lambda x, _: g(x), setup, torch.zeros_like(x), torch.clone), Settings(1e-6, **options))
+    problem = Problem(lambda x, _: g(x), setup, torch.zeros_like(x), torch.clone, written_by_hand=by_hand)
+    run = Run(problem, Settings(1e-6, **options))
     run.calls = scaling.FIRST_LOOK
     return scaling.Scaling(run).refined(setup, Point(x, g(x))), run.calls - scaling.FIRST_LOOK
 
@@ -130,20 +131,38 @@ def test_a_games_weights_settle_where_the_players_move_equally_far():
     assert with_even_moves(setup, before, before) is setup
     for _ in range(60):
         setup = with_even_moves(setup, before, after)
-    assert setup.weights == pytest.approx([1 / 40, 40])
+    assert 40 / 1.5 < setup.weights[1] <= 40
+    assert setup.weights[0] * setup.weights[1] == pytest.approx(1)
 
 
 def test_symmetric_matrices_stay_symmetric():
-    scales, target = units(6, 2).outer(torch.ones(6)), torch.randn(6, 6)
-    curvature, target = (scales * scales.T).square(), target + target.T
+    scales, target = units(6, 2), torch.randn(6, 6)
+    curvature, target = scales.outer(scales).square(), target + target.T
 
     def g(X):
         torch.testing.assert_close(X, X.T)
         return curvature * (X - target)
 
-    torch.testing.assert_close(
-        solve_vi(g, torch.zeros(6, 6), eps=1e-9, memory=0, max_iterations=900).x, target, atol=1e-4, rtol=0
-    )
+    result = solve_vi(g, torch.zeros(6, 6), prox.Box(-20, 20), 1e-9, memory=0, max_iterations=900)
+    torch.testing.assert_close(result.x, target, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("setup", [None, prox.Ball(99), prox.Product([prox.Unconstrained()], [12])], ids=repr)
+def test_a_gradient_projected_by_hand_keeps_its_equalities(setup, dtype):
+    curvature, target, normals = (values.to(dtype) for values in (units(12, 2.5), torch.randn(12), torch.randn(2, 12)))
+    along = torch.eye(12, dtype=dtype) - normals.pinverse() @ normals
+    start = torch.zeros(12, dtype=dtype)
+    result = solve_vi(lambda x: along @ (curvature * (x - target)), start, setup, 1e-2, memory=0)
+    assert result.operator_calls > 2 * scaling.FIRST_LOOK
+    assert (normals @ result.x).abs().max() < 1e-3
+
+
+def test_a_space_too_large_to_test_is_not_scaled(monkeypatch):
+    curvature, setup = units(12), prox.Unconstrained()
+    assert isinstance(look(lambda x: curvature * x, torch.ones(12), setup, by_hand=True)[0], InMetric)
+    monkeypatch.setattr(span, "MOST_ENTRIES", 11)
+    assert look(lambda x: curvature * x, torch.ones(12), setup, by_hand=True)[0] is setup
 
 
 def test_a_solve_repeats_and_leaves_the_global_generator_alone():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
+from torch_gmp._solvers import span
 from torch_gmp._solvers.measures import Point, blocks
 from torch_gmp._solvers.metric import InMetric, entry_weights, plain_of
 from torch_gmp._solvers.run import Run
@@ -28,39 +29,56 @@ REACH = 0.3  # of the way travelled since the last look
 EVEN, EVEN_ONCE_SCALED = (0.1, 3.0), (0.2, 2.2)
 NOISE, MOST_CHANGE = 0.2, 7.0  # in the log of an entry's weight, in one round
 
+Kinds = set[type[Setup]]
+
 
 class Scaling:
     def __init__(self, run: Run) -> None:
-        self._run, self._last = run, run.start
+        self._run, self._last, self._due = run, run.start, float(FIRST_LOOK)
         # Errors in g would pass for its response to a probe.
         exact = run.problem.setup.exact and not (run.settings.delta_u or run.settings.pass_accuracy)
-        scalable = any(_is_scalable(part, x) for part, (x,) in blocks(run.problem.setup, run.start))
-        self._due = FIRST_LOOK if exact and scalable else math.inf
+        self._kinds: Kinds = {*SCALABLE} if exact else set()
+        self._span_is_tested = not run.problem.written_by_hand
         self._generator: torch.Generator | None = None
 
     def refined(self, setup: Setup, point: Point, kinked: bool = False) -> Setup:
         """`setup` itself, unless a look is due and finds uneven rows."""
         if self._run.calls < self._due:
             return setup
+        if not any(_is_scalable(part, x, self._kinds) for part, (x,) in blocks(setup, point.x)):
+            self._due = math.inf
+            return setup
         # Short probes would take a kink for a huge curvature.
         travel = point.x - (self._run.start if kinked else self._last)
         before, self._last = setup, point.x
         for _ in range(MOST_ROUNDS):
-            evened = _evened(setup, point, self._variation(setup, point, travel))
+            evened = _evened(setup, point, self._variation(setup, point, travel), self._kinds)
             if evened is setup:
                 break
             setup = evened
         self._due = self._run.calls * (LATE if setup is before else SOON)
+        if setup is not before and self._may_leave_a_subspace(setup, point, travel):
+            self._kinds -= {*span.KEEP_THE_SPAN}
+            return before
         return setup
 
-    def _probes(self, setup: Setup, point: Point, travel: Tensor) -> Iterator[Tensor]:
+    def _may_leave_a_subspace(self, setup: Setup, point: Point, travel: Tensor) -> bool:
+        parts = (part.plain for part, _ in blocks(setup, point.x) if isinstance(part, InMetric))
+        if self._span_is_tested or not any(type(part) in span.KEEP_THE_SPAN for part in parts):
+            return False
+        self._span_is_tested, size = True, len(span.free_entries(setup, point.x))
+        probes = self._probes(setup, point, travel, size + span.SPARE_CALLS)
+        values = (span.free_entries(setup, self._run.call(probe)) for probe in probes)
+        return size > span.MOST_ENTRIES or not span.fill_the_space(values)
+
+    def _probes(self, setup: Setup, point: Point, travel: Tensor, count: int) -> Iterator[Tensor]:
         """Steps along random gradients. They stay in the set, and hardly move the entries that a simplex holds at 0."""
         x = point.x
         self._generator = self._generator or torch.Generator(x.device).manual_seed(SEED)
         above_rounding = math.sqrt(torch.finfo(x.dtype).eps) * float(setup.norm(x))
         length = max(REACH * float(setup.norm(travel)), above_rounding)
         sizes = entry_weights(setup, x).sqrt().view(x.shape) * (length / math.sqrt(x.numel()))
-        for _ in range(PROBES):
+        for _ in range(count):
             push = sizes * torch.randn(x.shape, generator=self._generator, dtype=x.dtype, device=x.device)
             parts = (_mirrored(*vectors) for _, vectors in blocks(setup, push, x, point.g))
             yield setup.step(x, join(parts).view(x.shape), 1.0)
@@ -68,7 +86,7 @@ class Scaling:
     def _variation(self, setup: Setup, point: Point, travel: Tensor) -> Tensor:
         """Each entry's sum of squares about its mean, by Welford's update."""
         mean, squares = torch.zeros_like(point.x), torch.zeros_like(point.x)
-        for count, probe in enumerate(self._probes(setup, point, travel), start=1):
+        for count, probe in enumerate(self._probes(setup, point, travel, PROBES), start=1):
             change = self._run.call(probe) - mean
             mean += change / count
             felt = join(_felt(part, piece) for part, (piece,) in blocks(setup, change))
@@ -76,8 +94,8 @@ class Scaling:
         return squares
 
 
-def _is_scalable(setup: Setup, x: Tensor) -> bool:
-    return type(plain_of(setup)) in SCALABLE and x.numel() > 1
+def _is_scalable(setup: Setup, x: Tensor, kinds: Kinds) -> bool:
+    return type(plain_of(setup)) in kinds and x.numel() > 1
 
 
 def _felt(setup: Setup, change: Tensor) -> Tensor:
@@ -94,13 +112,13 @@ def _mirrored(values: Tensor, x: Tensor, g: Tensor) -> Tensor:
     return values.tril() + values.tril(-1).mT if is_symmetric else values
 
 
-def _evened(setup: Setup, point: Point, variation: Tensor) -> Setup:
+def _evened(setup: Setup, point: Point, variation: Tensor, kinds: Kinds) -> Setup:
     """One round. A block's weights keep a geometric mean of 1, since `balance` weighs the blocks."""
     if isinstance(setup, Product):
         pieces = zip(setup.setups, *map(setup.split, (point.x, point.g, variation)), strict=True)
-        parts = [_evened(part, Point(x, g), piece) for part, x, g, piece in pieces]
+        parts = [_evened(part, Point(x, g), piece, kinds) for part, x, g, piece in pieces]
         return setup if parts == setup.setups else Product(parts, setup.shapes, setup.weights)
-    if not _is_scalable(setup, point.x):
+    if not _is_scalable(setup, point.x, kinds):
         return setup
     weights = entry_weights(setup, point.x).view(point.x.shape)
     log_lengths = _mirrored((variation / weights).log() / 2, point.x, point.g)

@@ -65,5 +65,5 @@ def solve_vi(
         converted = value.to(x)
         return copied(value) if converted is value else converted
 
-    found = solve(Problem(operator, setup_or_free(prox), start, export), settings)
+    found = solve(Problem(operator, setup_or_free(prox), start, export, written_by_hand=True), settings)
     return Result(**found | {"x": export(found["x"])})
