@@ -56,6 +56,19 @@ def problems(seed: int, n: int = 100) -> Iterator[Smooth]:
     yield Smooth("the paper's B.1", lambda x: (x + x.roll(-1) / math.e**3).exp(), offset / offset.norm(), prox.Ball(1))
 
 
+def in_unlike_units(problem: Smooth, seed: int) -> Smooth:
+    """Each variable's unit is from 0.01 to 100. The set must be a cone, which a change of units leaves as it is."""
+    generator = torch.Generator().manual_seed(seed)
+    units = 10 ** torch.empty_like(problem.start).uniform_(-2, 2, generator=generator)
+    name = f"{problem.name}, in unlike units"
+    return Smooth(name, lambda x: units * problem.g(units * x), problem.start / units, problem.setup)
+
+
+def our_calls(problem: Smooth) -> float:
+    result = solve_vi(problem.g, problem.start, problem.setup, EPS)
+    return result.operator_calls if result.converged else math.inf
+
+
 def extragradient_calls(problem: Smooth, step: float, most: float) -> float:
     """Calls until the last point has the accuracy. Checking it is free here, though not for `solve_vi`."""
     z, calls = problem.start, 0
@@ -89,8 +102,10 @@ def best_extragradient(problem: Smooth, most: int) -> float:
 def measure(quick: bool) -> Iterator[Row]:
     most = 500 if quick else 25_000
     for problem in problems(seed=0):
-        result = solve_vi(problem.g, problem.start, problem.setup, EPS)
-        peer = best_extragradient(problem, most)
+        ours, peer = our_calls(problem), best_extragradient(problem, most)
         note = "" if math.isfinite(peer) else "the peer had not converged"
-        ours = result.operator_calls if result.converged else math.inf
         yield Row(f"`solve_vi`, {problem.name}", "best fixed-step extragradient", ours, min(peer, most), "calls", note)
+        # The bilinear problem has many solutions, and only `solve_saddle` would weigh its entries.
+        if isinstance(problem.setup, prox.Unconstrained | prox.NonNegative) and problem.name != "bilinear":
+            scaled = in_unlike_units(problem, seed=1)
+            yield Row(f"`solve_vi`, {scaled.name}", "the same in like units", our_calls(scaled), ours, "calls")

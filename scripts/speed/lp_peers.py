@@ -12,8 +12,14 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def payoffs(size: int) -> Array:
-    return np.random.default_rng(0).standard_normal((size, size))
+def payoffs(size: int, kind: str = "Gaussian") -> Array:
+    generator = np.random.default_rng(0)
+    if kind == "Cauchy":
+        return generator.standard_cauchy((size, size))
+    normal = generator.standard_normal((size, size))
+    if kind == "scaled":
+        return normal * np.outer(*10 ** generator.uniform(-1, 1, (2, size)))
+    return normal
 
 
 def gap(A: Array, row: Array, column: Array) -> float:
@@ -69,5 +75,5 @@ def pdlp(A: Array, eps: float, limit: float) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    name, size, eps, limit = sys.argv[1:]
-    print(json.dumps({"highs": highs, "pdlp": pdlp}[name](payoffs(int(size)), float(eps), float(limit))))
+    name, size, eps, limit, *kind = sys.argv[1:]
+    print(json.dumps({"highs": highs, "pdlp": pdlp}[name](payoffs(int(size), *kind), float(eps), float(limit))))
