@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from torch_gmp import ConvergenceWarning, prox, solve_constrained, solve_matrix_game, solve_saddle, solve_vi
+from torch_gmp._solvers.anderson import Anderson
 
 pytestmark = pytest.mark.usefixtures("float64")
 every_method = pytest.mark.parametrize("options", [{}, {"method": "plain"}, {"method": "paper"}, {"mu": 0.5}], ids=str)
@@ -49,6 +50,11 @@ def test_not_finite(options):
 def test_a_trial_outside_the_domain_is_only_rejected():
     result = solve_vi(lambda x: x.log() + 5, torch.ones(2), eps=1e-9, initial_M=1e-6)
     assert result.x.tolist() == pytest.approx([math.exp(-5)] * 2)
+
+
+def test_an_accelerated_point_where_the_operator_all_but_overflows_only_ends_its_epoch(monkeypatch):
+    monkeypatch.setattr(Anderson, "propose", lambda _, fallback: torch.full_like(fallback, 700.0))
+    assert solve_vi(lambda x: x.exp() - 2, torch.zeros(2)).x.tolist() == pytest.approx([math.log(2)] * 2, abs=1e-5)
 
 
 @pytest.mark.parametrize("method", ["restarted", "plain"])

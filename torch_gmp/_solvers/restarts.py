@@ -79,8 +79,8 @@ class Restarts:
         iterate = partial(self.run.iterate, self.setup, z, g_z, decrease=decrease, increase=increase)
         try:
             points = iterate(slack=slack)
-        except NoStep:
-            if not self.run.call(z).allclose(g_z):
+        except NoStep as failure:
+            if failure.status == "not_finite" or not self.run.call(z).allclose(g_z):
                 raise
             # z lies on a kink, as 0 does under an l1 penalty. Both sides of (13) then fall like 1/M.
             points = iterate(slack=slack + self.run.best.error / 2)
@@ -144,7 +144,12 @@ class Restarts:
         run, best, first_M = self.run, start, self.run.M
         z, g_z = start.x, self._gradient(start)
         for _ in range(2 * SHORTEST_EPOCH + run.iterations // 10):
-            points = self._iterate(z, g_z)
+            try:
+                points = self._iterate(z, g_z)
+            except NoStep:
+                if z is start.x:
+                    raise
+                break  # Anderson's point may lie where g is about to overflow, which says nothing of the problem
             reached = run.judge(Point(points.w, points.g_w))
             if self._is_astray(reached, best):
                 run.M, self._anderson = first_M, None

@@ -28,7 +28,7 @@ class Stop(Exception):
 
 
 class NoStep(Stop):
-    """Every trial was finite, and none passed test (13)."""
+    """The line search found no M."""
 
 
 @dataclass
@@ -99,7 +99,7 @@ class Run:
             )
         except LineSearchError as error:
             if not error.finite:
-                raise Stop("not_finite", f"{error} Use a prox that keeps to where the operator is finite.") from None
+                raise NoStep("not_finite", f"{error} Use a prox that keeps to where the operator is finite.") from None
             cure = "The operator must give the same value for the same point. If it does, raise initial_M."
             raise NoStep("not_monotone", f"{error} {cure}") from None
         self.iterations += 1
