@@ -13,6 +13,8 @@ from torch_gmp import GMP, prox
 
 pytestmark = pytest.mark.usefixtures("float64")
 both_paths = pytest.mark.parametrize("setup", [None, prox.Ball(50.0)], ids=["fast", "plain"])
+# For long runs, in which projections onto a ball would take most of the time.
+both_free_paths = pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
 
 
 def fitted(make, start, loss, steps=9, others=(), **options):
@@ -42,7 +44,7 @@ def test_zero_gradients_move_nothing(make, setup):
 
 
 @every_optimizer
-@both_paths
+@both_free_paths
 def test_a_gradient_that_is_sometimes_missing(make, setup):
     x, sometimes = leaf([1.0]), leaf([1.0])
     opt = make([x, sometimes], prox=setup)
@@ -192,7 +194,7 @@ def test_a_frozen_lazy_parameter_may_still_have_no_shape(make):
 
 
 @stochastic
-@both_paths
+@both_free_paths
 def test_a_lazy_layer_joins_once_it_has_run(make, setup):
     x, layer, inputs = leaf(torch.randn(4)), nn.LazyLinear(1), torch.randn(8, 3)
     opt = make([x, *layer.parameters()], prox=setup)
