@@ -49,7 +49,10 @@ class Restarts:
             self.kinds.append(Kind("accelerated", math.inf))
         self._anderson: Anderson | None = None
         self._searching, self._least_M = True, math.inf
-        self._kinked = False
+
+    @property
+    def _kinked(self) -> bool:
+        return any(kind.name == "nonsmooth" for kind in self.kinds)
 
     def solve(self) -> None:
         run, point, scaling = self.run, self.run.unsolved_start(), Scaling(self.run)
@@ -91,7 +94,6 @@ class Restarts:
     def _admit_nonsmooth(self, M: float) -> None:
         if not self._kinked:
             self.kinds.append(Kind("nonsmooth", math.inf, M=M))
-            self._kinked = True
 
     def _exploded(self, first_M: float) -> bool:
         """Whether M has run away in this epoch, as it does at a kink. A slower rise brings in the slack too."""

@@ -67,9 +67,10 @@ class Scaling:
         if self._span_is_tested or not any(type(part) in span.KEEP_THE_SPAN for part in parts):
             return False
         self._span_is_tested, size = True, len(span.free_entries(setup, point.x))
+        if size > span.MOST_ENTRIES:
+            return True
         probes = self._probes(setup, point, travel, size + span.SPARE_CALLS)
-        values = (span.free_entries(setup, self._run.call(probe)) for probe in probes)
-        return size > span.MOST_ENTRIES or not span.fill_the_space(values)
+        return not span.fill_the_space(span.free_entries(setup, self._run.call(probe)) for probe in probes)
 
     def _probes(self, setup: Setup, point: Point, travel: Tensor, count: int) -> Iterator[Tensor]:
         """Steps along random gradients. They stay in the set, and hardly move the entries that a simplex holds at 0."""

@@ -21,8 +21,7 @@ SPARE_CALLS = 10  # a square random matrix is often nearly singular
 
 def free_entries(setup: Setup, x: Tensor) -> Tensor:
     """Those of the blocks whose steps keep to the span."""
-    free = (piece for part, (piece,) in blocks(setup, x) if type(plain_of(part)) in KEEP_THE_SPAN)
-    return join([x.new_zeros(0), *free])
+    return join(piece for part, (piece,) in blocks(setup, x) if type(plain_of(part)) in KEEP_THE_SPAN)
 
 
 def fill_the_space(vectors: Iterable[Tensor]) -> bool:
