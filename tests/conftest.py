@@ -1,6 +1,8 @@
 import atexit
+import copy
 import gc
 import os
+from functools import cache
 from importlib import import_module
 
 import pytest
@@ -36,3 +38,14 @@ def float64():
 @pytest.fixture
 def cp():
     return import_module("cvxpy") if PEERS_REQUIRED else pytest.importorskip("cvxpy")
+
+
+@cache
+def _digits():
+    return import_module("examples.common.images")._digits()
+
+
+@pytest.fixture
+def digits_read_once(monkeypatch):
+    digits = _digits()
+    monkeypatch.setattr("examples.common.images._digits", lambda: copy.deepcopy(digits))

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torch_gmp import GMP, StochasticGMP
+from torch_gmp._stochastic.rule import Pace
 
 ROOT = Path(__file__).parent.parent
 PEERS_REQUIRED = sys.version_info < (3, 15)  # where setup.cfg installs cvxpy and ortools
@@ -65,7 +66,23 @@ def step_towards(opts, targets, with_third):
 
 
 def push(opt, params, size, steps):
-    train(opt, lambda: size * sum(param.sum() for param in params), steps)
+    """Steps along a constant gradient. Autograd would take as long as they do."""
+
+    def closure():
+        for group in opt.param_groups:
+            for param in group["params"]:
+                param.grad = None
+        for param in params:
+            param.grad = torch.full_like(param, size)
+
+    for _ in range(steps):
+        opt.step(closure)
+
+
+def set_bounces(opt, count):
+    saved = opt.state_dict()
+    saved["param_groups"][0]["next_M"] = tuple(Pace(*saved["param_groups"][0]["next_M"])._replace(bounces=count))
+    opt.load_state_dict(saved)
 
 
 def radii(opt, params):

@@ -7,20 +7,14 @@ import pytest
 import torch
 
 from tests import transcriptions
-from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, push, tensors, train
-from torch_gmp import StochasticGMP, _native, prox
+from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, push, set_bounces, tensors, train
+from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic import bounces
 from torch_gmp._stochastic.rule import Pace
 
 
 def count(opt):
     return Pace(*opt.state_dict()["param_groups"][0]["next_M"]).bounces
-
-
-def set_count(opt, value):
-    saved = opt.state_dict()
-    saved["param_groups"][0]["next_M"] = tuple(Pace(*saved["param_groups"][0]["next_M"])._replace(bounces=value))
-    opt.load_state_dict(saved)
 
 
 def reverse(opt, size, steps):
@@ -86,7 +80,7 @@ def test_noise_leaves_the_momentum_alone(size):
 def test_a_partial_reversal_as_in_a_gan_with_a_large_batch_keeps_a_count_going_but_starts_none(begun):
     opt = StochasticGMP([x := leaf(torch.randn(100))])
     reverse(opt, 1, 8)
-    set_count(opt, 50.0 if begun else 0.0)
+    set_bounces(opt, 50.0 if begun else 0.0)
     for step in range(800):
         x.grad = (-1) ** step + 0.45 * torch.randn(100)  # `Test.held` is about -1.9
         opt.step()
@@ -96,7 +90,7 @@ def test_a_partial_reversal_as_in_a_gan_with_a_large_batch_keeps_a_count_going_b
 def test_a_partial_reversal_starts_a_count_once_the_gradient_has_faded():
     opt = StochasticGMP([x := leaf(torch.randn(100))])
     reverse(opt, 6, 200)
-    set_count(opt, 0.0)
+    set_bounces(opt, 0.0)
     for step in range(200):
         x.grad = (-1) ** step + 0.3 * torch.randn(100)  # `Test.held` is about -2.35
         opt.step()
@@ -141,7 +135,7 @@ def test_a_slope_that_holds_lowers_the_count_slowly_if_it_is_gentle_and_by_halve
     opt = StochasticGMP(params := tensors(3))
     reverse(opt, 1, 100)
     push(opt, params, size, 40)
-    set_count(opt, 500.0)
+    set_bounces(opt, 500.0)
     push(opt, params, size, 20)
     assert count(opt) == pytest.approx(after, abs=0.1)
 
@@ -187,12 +181,10 @@ def test_a_whole_rise_and_fall_matches_the_transcription(shape):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
-@pytest.mark.parametrize("path", ["fast", "C++", "compiled"])
-def test_each_path_equals_the_plain_one_at_a_high_momentum(path, monkeypatch):
+@pytest.mark.parametrize("path", ["fast", "C++"])
+def test_each_path_equals_the_plain_one_at_a_high_momentum(path):
     """The last tensor joins late, so that its momentum's bias shows."""
-    if path == "compiled":
-        monkeypatch.setattr(_native, "suits", lambda _: False)
-    params = tensors((3, 4), (7,), (5,)) if path == "compiled" else tensors((3, 4), (5, 40), (300, 301), (5,))
+    params = tensors((3, 4), (5, 40), (300, 301), (5,))
     opts = StochasticGMP(params, fused=path != "fast"), StochasticGMP(copy.deepcopy(params), prox=prox.Unconstrained())
     for step in range(14):
         grads = [torch.randn_like(param) + (-1) ** step for param in params[: -1 if step < 5 else None]]
@@ -201,7 +193,7 @@ def test_each_path_equals_the_plain_one_at_a_high_momentum(path, monkeypatch):
                 param.grad = grad.clone()
             opt.step()
             if step == 2:
-                set_count(opt, 500.0)
+                set_bounces(opt, 500.0)
     for key in ("params", "next_M"):
         torch.testing.assert_close(*(opt.param_groups[0][key] for opt in opts), rtol=1e-8, atol=1e-12)
     assert count(opts[0]) > bounces.MOMENTUM_RISEN

@@ -26,6 +26,8 @@ from scripts.speed import games, loops, rows
 from scripts.store import Store
 from tests.helpers import PEERS_REQUIRED, run_python
 
+pytestmark = pytest.mark.usefixtures("digits_read_once")
+
 
 @pytest.fixture
 def quickly(monkeypatch, capsys):
@@ -270,8 +272,8 @@ def test_tasks_without_images_fetch_none(monkeypatch, tmp_path):
     assert all(suite.game(task, 8, with_prox=True).forward().isfinite().all() for task in tasks.SYNTHETIC)
 
 
-def test_the_neural_script_on_two_processes(tmp_path):
-    printed = run_python("-m", "scripts.neural", "--quick", "--tasks", "group-robust", "constrained", "--out", tmp_path)
+def test_the_neural_script_on_two_processes(quickly, tmp_path):
+    printed = quickly("neural", "--tasks", "group-robust", "constrained", "--out", tmp_path)
     assert printed.count("| StochasticGMP |") == printed.count("| ExtraAdam |") == 2
     assert (tmp_path / "quick/curves.png").exists()
 

@@ -22,6 +22,7 @@ from tests.helpers import (
     oddly_laid_out,
     players,
     regression,
+    set_bounces,
     snapshot,
     step_towards,
     stochastic,
@@ -70,7 +71,7 @@ def test_a_wide_matrix_matches_the_transcription(setup, width):
     assert opt.param_groups[0]["next_M"][1] < 2
 
 
-def assert_matches_plain_path(shapes, steps, **options):
+def assert_matches_plain_path(shapes, steps, bounces=0.0, **options):
     fast = oddly_laid_out(
         torch.randn(shape, dtype=torch.float64) * 10 ** (-i % 3 - 2) for i, shape in enumerate(shapes)
     )
@@ -78,6 +79,9 @@ def assert_matches_plain_path(shapes, steps, **options):
     opts = StochasticGMP(fast, **options), StochasticGMP(plain, prox=prox.Unconstrained(), **options | {"fused": False})
     for step in range(steps):
         step_towards(opts, [torch.randn_like(param) for param in fast], with_third=step % 3 != 0)
+        if bounces and step == 2:
+            for opt in opts:
+                set_bounces(opt, bounces)
     results = [snapshot(opt) for opt in opts]
     for key in ("weights", "state"):
         torch.testing.assert_close(results[0][key], results[1][key])
@@ -129,8 +133,10 @@ def test_an_lr_that_decays_to_nothing_leaves_the_weights_at_rest(dtype):
 def test_the_path_through_torch_compile_equals_the_plain_one(monkeypatch):
     monkeypatch.setattr(_native, "suits", lambda _: False)  # as on other devices
     monkeypatch.setattr(packed, "SMALL", 100)
-    for second in ((70,), (70, 1, 1, 1)):  # a second kernel shortens the metric's memory
-        assert_matches_plain_path([(5, 6, 4, 3), second, (33,), (2, 70), (90,)], 9, fused=True, maximize=True)
+    # Bounces raise the momentum, and a second kernel shortens the metric's memory. One test compiles once for all.
+    for second, bounces in (((70,), 0.0), ((70,), 500.0), ((70, 1, 1, 1), 0.0)):
+        shapes = [(5, 6, 4, 3), second, (33,), (2, 70), (90,)]
+        assert_matches_plain_path(shapes, 9, bounces, fused=True, maximize=True)
     assert counters["inductor"]["fxgraph_cache_hit"] == counters["inductor"]["fxgraph_cache_miss"] == 0
 
 
@@ -238,7 +244,7 @@ def test_a_finite_gradient_that_overflows_when_squared_is_named(make):
 
 
 @stochastic
-@pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["fast", "plain"])
+@pytest.mark.parametrize("setup", [None, prox.NonNegative()], ids=["free", "non-negative"])
 def test_a_start_at_zero_reaches_a_far_solution_and_steps_shorten_on_the_way_back(make, setup):
     x = leaf(torch.zeros(8))
     opt = make([x], prox=setup)

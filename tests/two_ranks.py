@@ -1,9 +1,10 @@
-"""The checks that test_distributed.py runs under torchrun. Each prints its name once it has passed on every rank."""
+"""The checks that test_distributed.py runs on two ranks. Each prints its name once it has passed on every rank."""
 
 import math
 import sys
 import warnings
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
+from torch.multiprocessing import start_processes
 
 from tests.helpers import OPTIMIZERS, train
 from torch_gmp import GMP, prox
@@ -155,12 +157,19 @@ CHECKS += [
     )
 ]
 
-if __name__ == "__main__":
+
+def run_checks(rank):
     warnings.filterwarnings("ignore", "Detected an existing checkpoint")
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
+    meeting = Path(sys.argv[1], "meeting").as_uri()
+    dist.init_process_group("gloo", meeting, timedelta(seconds=60), world_size=2, rank=rank)
     for check, name, stack in CHECKS:
         check(OPTIMIZERS[name], stack)
         dist.barrier()
-        if dist.get_rank() == 0:
+        if rank == 0:
             print(check.__name__, name, stack)
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    # Forked ranks share this process's imports, which take longer than the checks.
+    start_processes(run_checks, nprocs=2, start_method="fork" if sys.platform == "linux" else "spawn")

@@ -8,7 +8,7 @@ from scripts.neural.plan import METHODS, USUAL_METHODS, Plan
 from scripts.neural.rematch import Rematch
 from scripts.neural.report import write_report
 from scripts.neural.tasks import TASKS, USUAL_TASKS, Suite
-from scripts.workers import run_all, use_one_thread
+from scripts.workers import run_in_rounds, use_one_thread
 
 
 def main() -> None:
@@ -33,8 +33,7 @@ def main() -> None:
     use_one_thread()
     suite.prepare(args.tasks)
     rematch = Rematch(plan)
-    for jobs in rematch.rounds(args.tasks) if args.rematch else plan.rounds(args.tasks, args.methods):
-        run_all(jobs, args.jobs)
+    run_in_rounds(rematch.rounds(args.tasks) if args.rematch else plan.rounds(args.tasks, args.methods), args.jobs)
     print(rematch.write_report(args.tasks) if args.rematch else write_report(plan, args.tasks, args.methods))
 
 
