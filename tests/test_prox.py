@@ -4,8 +4,10 @@ import math
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 from torch_gmp import prox
+from torch_gmp.prox import _host
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -30,6 +32,8 @@ SETUPS = {
     "free product": (prox.Product([prox.NonNegative(), prox.L1L2()], [3, (4, 2)], [2.0, 1.0]), (11,)),
 }
 every_setup = pytest.mark.parametrize(("setup", "shape"), SETUPS.values(), ids=SETUPS)
+EUCLIDEAN = {name: pair for name, pair in SETUPS.items() if isinstance(pair[0], prox.Euclidean)}
+every_euclidean_setup = pytest.mark.parametrize(("setup", "shape"), EUCLIDEAN.values(), ids=EUCLIDEAN)
 
 
 def interior(setup, shape, count):
@@ -115,9 +119,37 @@ def test_projection_in_a_metric_matches_cvxpy(cp, setup, constraints, spread):
     torch.testing.assert_close(setup.project(x, metric), torch.tensor(u.value), atol=1e-3, rtol=0)
 
 
+@every_euclidean_setup
+def test_other_devices_project_as_a_cpu_does(monkeypatch, setup, shape):
+    cases = [(10**power * torch.randn(shape), (3 * torch.randn(shape)).exp()) for power in range(-2, 5)]
+    on_a_cpu = [(setup.project(x), setup.project(x, metric)) for x, metric in cases]
+    monkeypatch.setattr(_host, "DEVICES", ())
+    torch.testing.assert_close([(setup.project(x), setup.project(x, metric)) for x, metric in cases], on_a_cpu)
+
+
+@every_euclidean_setup
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # which torch calls as it first uses forward mode
+def test_a_projection_works_under_vmap_and_both_modes_of_autograd(setup, shape, weighted):
+    metric, points = torch.randn(shape).exp() if weighted else None, torch.randn(3, *shape)
+
+    def project(x):
+        return setup.project(x, metric)
+
+    torch.testing.assert_close(torch.vmap(project)(points), torch.stack([*map(project, points)]))
+    x, direction, _ = points
+    slope = (project(x + 1e-6 * direction) - project(x - 1e-6 * direction)) / 2e-6
+    torch.testing.assert_close(torch.autograd.functional.jvp(project, x, direction)[1], slope, atol=1e-6, rtol=0)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(project(forward_ad.make_dual(x, direction))).tangent
+    torch.testing.assert_close(tangent, slope, atol=1e-6, rtol=0)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("radius", [1e-12, 1.0, 1e12])
-def test_a_ball_in_a_metric_keeps_what_is_inside_and_pulls_in_along_its_normal(dtype, radius):
+@pytest.mark.parametrize("devices", [("cpu",), ()], ids=["a CPU", "other devices"])
+def test_a_ball_in_a_metric_keeps_what_is_inside_and_pulls_in_along_its_normal(monkeypatch, dtype, radius, devices):
+    monkeypatch.setattr(_host, "DEVICES", devices)
     ball, metric = prox.Ball(radius), (2 * torch.randn(5, 8, dtype=dtype)).exp()
     edge = ball.project(radius * torch.randn_like(metric))
     for inside in (0 * edge, 0.99 * edge):

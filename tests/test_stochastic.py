@@ -30,6 +30,7 @@ from tests.helpers import (
 )
 from torch_gmp import GMP, StochasticGMP, _native, prox
 from torch_gmp._stochastic import kernels, packed
+from torch_gmp.prox import _host
 
 
 @pytest.mark.usefixtures("float64")
@@ -403,6 +404,7 @@ class HostReads(TorchDispatchMode):
 @every_optimizer
 @pytest.mark.parametrize("setup", [None, prox.Ball(3.0), prox.Simplex(), prox.Box(-1, 1)], ids=repr)
 def test_one_value_is_read_back_for_each_step_or_trial(monkeypatch, make, setup):
+    monkeypatch.setattr(_host, "DEVICES", ())  # as on other devices
     model, loss = regression()
     opt = make([{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": setup}])
     train(opt, loss, 2)

@@ -1,35 +1,59 @@
 """Euclidean balls around the origin."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_gmp import _checks
 from torch_gmp._long import room_for
+from torch_gmp.prox._host import numpy_can_read
 from torch_gmp.prox._setup import Euclidean, inner
 
-NEWTON_STEPS = 16  # a fixed count, so that no value is read back from the device
+NEWTON_STEPS = 16  # all are taken on a device, so that no value is read back from it
 
 
-def _multiplier(x: Tensor, metric: Tensor) -> Tensor:
-    """The least t >= 0 that brings x / (1 + t / metric) into the unit ball.
+def _pulled_in(x: Tensor, radius: float, metric: Tensor) -> Tensor:
+    """x / (1 + t / metric), for the least t >= 0 that brings it into the ball.
 
-    Newton's method on the inverse of that length rises to it from below.
+    Newton's method on the inverse of that length rises to t from below.
     """
-    scaled, metric = (x * metric).reshape(-1), metric.expand_as(x).reshape(-1)
+    relative = (metric / metric.max()).clamp(min=torch.finfo(x.dtype).tiny ** 0.25)
+    scaled, weights = (x / radius * relative).reshape(-1), relative.expand_as(x).reshape(-1)
     t, one = x.new_zeros(()), x.new_ones(())
     for _ in range(NEWTON_STEPS):
-        shifted = metric + t
+        shifted = weights + t
         shrunk = scaled / shifted
         squared = torch.dot(shrunk, shrunk)
         slope = torch.dot(shrunk, shrunk / shifted) / squared
         t = torch.fmax(t, torch.addcdiv(t, squared.sqrt() - one, slope))  # which passes over the origin's NaN
-    return t
+    return x / (1 + t / relative)
+
+
+@np.errstate(all="ignore")  # a NaN ends the loop, and is passed on
+def _pulled_in_on_host(x: np.ndarray, radius: float, metric: np.ndarray) -> np.ndarray:
+    """The same, but it ends once x is in the ball to within rounding. It uses no BLAS, whose threads fight torch's."""
+    limits, squares = np.finfo(x.dtype), np.square(x / radius)
+    squared, enough = squares.sum(), 1 + 8 * limits.eps
+    if not squared > enough:
+        return x
+    relative = np.maximum(metric / metric.max(), limits.tiny**0.25)
+    scaled, shifted, t = x / radius * relative, relative, 0.0
+    for _ in range(NEWTON_STEPS):
+        step = (np.sqrt(squared) - 1) * (squared / (squares / shifted).sum())
+        if not (squared > enough and step > 0):
+            break
+        t += step
+        shifted = relative + t
+        squares = np.square(scaled / shifted)
+        squared = squares.sum()
+    return np.asarray(x / (1 + t / relative))
 
 
 def onto_ball(x: Tensor, radius: float, metric: Tensor | None = None) -> Tensor:
-    if metric is not None:
-        relative = (metric / metric.max()).clamp(min=torch.finfo(x.dtype).tiny ** 0.25)
-        x = x / (1 + _multiplier(x / radius, relative) / relative)
+    if metric is not None and numpy_can_read(x, metric):
+        x = torch.from_numpy(_pulled_in_on_host(x.numpy(), radius, metric.numpy()))
+    elif metric is not None:
+        x = _pulled_in(x, radius, metric)
     return x * _shrinkage(x, radius)
 
 

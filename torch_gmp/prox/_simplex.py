@@ -5,21 +5,18 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
+from torch_gmp.prox._host import numpy_can_read
 from torch_gmp.prox._setup import Euclidean, inner
 
 
-def _numpy_can_sort(x: Tensor) -> bool:
-    return x.is_cpu and not x.requires_grad and x.dtype != torch.bfloat16
-
-
 def _descending(x: Tensor) -> Tensor:
-    if _numpy_can_sort(x):
+    if numpy_can_read(x):
         return torch.from_numpy(-np.sort(-x.numpy()))  # much faster, as it finds no indices
     return x.sort(-1, descending=True).values
 
 
 def _descending_order(x: Tensor) -> Tensor:
-    return torch.from_numpy(np.argsort(-x.numpy())) if _numpy_can_sort(x) else x.argsort(-1, descending=True)
+    return torch.from_numpy(np.argsort(-x.numpy())) if numpy_can_read(x) else x.argsort(-1, descending=True)
 
 
 def onto_simplex(x: Tensor, total: float = 1.0, metric: Tensor | None = None) -> Tensor:
