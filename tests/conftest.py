@@ -49,3 +49,9 @@ def _digits():
 def digits_read_once(monkeypatch):
     digits = _digits()
     monkeypatch.setattr("examples.common.images._digits", lambda: copy.deepcopy(digits))
+
+
+@pytest.fixture
+def without_newton(monkeypatch):
+    """As for a problem that is too large for Newton steps."""
+    monkeypatch.setattr("torch_gmp._solvers.finish.MOST_ENTRIES", 0)

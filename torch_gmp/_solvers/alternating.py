@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_gmp._algorithm1 import LEAST_M
 from torch_gmp._solvers.balance import with_even_moves
+from torch_gmp._solvers.finish import Finish
 from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.restarts import LONGEST_EPOCH, NECESSARY, SEARCH_FACTOR, SHORTEST_EPOCH, SUFFICIENT
 from torch_gmp._solvers.run import Run
@@ -39,11 +40,15 @@ class Alternating:
 
     def solve(self) -> None:
         run, point, scaling = self.run, self.run.unsolved_start(), Scaling(self.run)
+        assert run.problem.payoffs is not None
+        finish = Finish(run, run.problem.payoffs)
         while True:
             run.M = max(run.M / (SEARCH_FACTOR if self._searching else DECREASE), LEAST_M)
             before, point = point, self._epoch(point)
             if run.calls > SETTLED:
                 self.setup = with_even_moves(self.setup, before, point)
+            if finish.is_due:
+                point = finish.attempt()
             if (scaled := scaling.refined(self.setup, point)) is not self.setup:
                 assert isinstance(scaled, Product)
                 self.setup, self._searching = scaled, True

@@ -27,6 +27,7 @@ def solve_matrix_game(
     `gap` is max(A @ column) - min(row @ A): the most that the players could gain by changing. `prox` is
     `Simplex()`, the default, or `Entropy()`. The options are those of `solve_vi`, but `memory` is 0 by default.
     With `Simplex()` and no memory, the default method moves the players in turn, at one call an iteration.
+    If that is slow and `A` has at most 33 million entries, it finishes with Newton steps on a dense copy.
 
     >>> result = solve_matrix_game([[2, -1], [-1, 1]])
     >>> round(result.value, 4), result.row.round(4)
@@ -52,7 +53,7 @@ def solve_matrix_game(
         halves = (lambda column: -by_column(column)), by_row
         problem = replace(problem, operator=partial(operator, halves), exact_operator=problem.operator)
     if not isinstance(prox, Entropy) and not settings.memory:
-        problem = replace(problem, halves=halves)
+        problem = replace(problem, halves=halves, payoffs=matrix)
     found = solve(problem, settings)
     row, column = setup.split(found["x"])
     value = float(row @ (matrix @ column))

@@ -40,6 +40,7 @@ class Problem:
     bilinear: bool = False  # then g is monotone, and the mean of g is g at the mean
     exact_operator: Callable[[Tensor, float], Tensor] | None = None  # has the last word, if `operator` cuts corners
     halves: tuple[Half, Half] | None = None  # of a game whose players may move in turn
+    payoffs: Tensor | None = None  # of such a game
     written_by_hand: bool = False  # not by autograd, so it may be a gradient projected onto a subspace
 
     def measure(self, x: Tensor, g: Tensor) -> tuple[float, float]:
