@@ -7,7 +7,8 @@ import torch
 
 from tests.test_solvers import game_value
 from torch_gmp import ConvergenceWarning, solve_matrix_game
-from torch_gmp._solvers import finish, interior, matrix_game
+from torch_gmp._solvers import matrix_game
+from torch_gmp._solvers.newton import game_steps, games
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -41,7 +42,7 @@ def test_a_hard_game_is_solved_soon_after_its_first_chance(kind, shape):
     A = HARD[kind](*shape)
     before = A.clone()
     result = solve_matrix_game(A, 1e-8, max_iterations=250)
-    assert result.iterations > finish.FIRST_CHANCE
+    assert result.iterations > games.FIRST_CHANCE
     assert exact_gap(A, result) <= 1e-8
     assert result.value == pytest.approx(game_value(A.numpy()), abs=1e-6)
     for strategy in (result.row, result.column):
@@ -60,8 +61,8 @@ def test_unplayed_moves_are_exactly_zero(monkeypatch, form):
 
 
 def test_a_second_round_reaches_what_a_poor_start_hides(monkeypatch):
-    A, rounds, steps = HARD["unlike units"](150, 100), [], interior.newton_steps
-    monkeypatch.setattr(finish, "newton_steps", lambda *start: rounds.append(1) or steps(*start))
+    A, rounds, steps = HARD["unlike units"](150, 100), [], game_steps.newton_steps
+    monkeypatch.setattr(games, "newton_steps", lambda *start: rounds.append(1) or steps(*start))
     assert exact_gap(A, solve_matrix_game(A, 1e-9, max_iterations=300)) <= 1e-9
     assert len(rounds) > 1
 
@@ -71,7 +72,7 @@ def test_the_iterations_go_on_if_no_system_can_be_factored(monkeypatch):
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda normal: (tried.append(1), torch.ones(())))
     A = torch.randn(30, 40)
     assert exact_gap(A, solve_matrix_game(A, 1e-8)) <= 1e-8
-    assert len(tried) == len(interior.RIDGES)
+    assert len(tried) == len(game_steps.RIDGES)
 
 
 def test_a_callback_and_max_iterations_count_newton_steps():
@@ -93,6 +94,6 @@ def test_an_accuracy_beyond_float64_is_named():
 
 @pytest.mark.parametrize("limit", ["MOST_ENTRIES", "MOST_AHEAD"])
 def test_a_game_that_is_too_large_or_too_costly_is_not_factored(monkeypatch, limit):
-    monkeypatch.setattr(finish, limit, {"MOST_ENTRIES": 1199, "MOST_AHEAD": 0.01}[limit])
-    monkeypatch.setattr(finish, "newton_steps", pytest.fail)
-    assert solve_matrix_game(torch.randn(30, 40), 1e-8).iterations > 2 * finish.FIRST_CHANCE
+    monkeypatch.setattr(games, limit, {"MOST_ENTRIES": 1199, "MOST_AHEAD": 0.01}[limit])
+    monkeypatch.setattr(games, "newton_steps", pytest.fail)
+    assert solve_matrix_game(torch.randn(30, 40), 1e-8).iterations > 2 * games.FIRST_CHANCE

@@ -4,10 +4,16 @@ import argparse
 
 import torch
 
-from scripts.speed import calls, games, scaling, steps
+from scripts.speed import calls, conditioning, games, scaling, steps
 from scripts.speed.rows import HEADER
 
-PARTS = {"steps": steps.measure, "scaling": scaling.measure, "calls": calls.measure, "games": games.measure}
+PARTS = {
+    "steps": steps.measure,
+    "scaling": scaling.measure,
+    "calls": calls.measure,
+    "conditioning": conditioning.measure,
+    "games": games.measure,
+}
 
 
 def main() -> None:

@@ -57,6 +57,14 @@ def blocks(setup: Setup, *vectors: Tensor) -> Iterator[tuple[Setup, tuple[Tensor
         yield setup, vectors
 
 
+def is_symmetric(x: Tensor, g: Tensor) -> bool:
+    """An operator on symmetric matrices may read one triangle, and rely on the iterates to stay symmetric."""
+    if x.dim() < 2 or not 1 < x.shape[-1] == x.shape[-2]:
+        return False
+    tolerance = math.sqrt(torch.finfo(x.dtype).eps)
+    return all((matrix - matrix.mT).norm() <= tolerance * (1 + matrix.norm()) for matrix in (x, g))
+
+
 def stationarity(setup: Setup, x: Tensor, g: Tensor) -> tuple[float, float]:
     """The gap over the bounded blocks plus |x - project(x - g)| over the others, and its rounding error."""
     sums = x.new_zeros(2)

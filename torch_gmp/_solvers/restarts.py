@@ -19,6 +19,7 @@ from torch_gmp._algorithm1 import TensorIterate
 from torch_gmp._solvers.anderson import Anderson
 from torch_gmp._solvers.balance import rebalanced
 from torch_gmp._solvers.measures import Average, Point, blocks
+from torch_gmp._solvers.newton.operators import Finish
 from torch_gmp._solvers.run import NoStep, Run
 from torch_gmp._solvers.scaling import Scaling
 from torch_gmp.prox import Euclidean
@@ -56,6 +57,7 @@ class Restarts:
 
     def solve(self) -> None:
         run, point, scaling = self.run, self.run.unsolved_start(), Scaling(self.run)
+        finish = Finish(run, scaling)
         while True:
             kind, calls = self._next_kind(), run.calls
             run.M = kind.M or run.M
@@ -69,6 +71,8 @@ class Restarts:
             self.setup, point = rebalanced(self.setup, point, reached), reached
             if (scaled := scaling.refined(self.setup, point, self._kinked)) is not self.setup:
                 self.setup, self._searching = scaled, True
+            if finish.is_due(self.setup, point):
+                point = finish.attempt(self.setup, point)
 
     def _next_kind(self) -> Kind:
         starved = min(self.kinds, key=lambda kind: kind.calls)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import softshrink
 
 from torch_gmp._solvers import span
-from torch_gmp._solvers.measures import Point, blocks
+from torch_gmp._solvers.measures import Point, blocks, is_symmetric
 from torch_gmp._solvers.metric import InMetric, entry_weights, plain_of
 from torch_gmp._solvers.run import Run
 from torch_gmp.prox import Ball, Box, L1Ball, NonNegative, NonNegativeBall, Product, Setup, Simplex, Unconstrained
@@ -38,7 +38,7 @@ class Scaling:
         # Errors in g would pass for its response to a probe.
         exact = run.problem.setup.exact and not (run.settings.delta_u or run.settings.pass_accuracy)
         self._kinds: Kinds = {*SCALABLE} if exact else set()
-        self._span_is_tested = not run.problem.written_by_hand
+        self._confined = None if run.problem.written_by_hand else False
         self._generator: torch.Generator | None = None
 
     def refined(self, setup: Setup, point: Point, kinked: bool = False) -> Setup:
@@ -64,13 +64,16 @@ class Scaling:
 
     def _may_leave_a_subspace(self, setup: Setup, point: Point, travel: Tensor) -> bool:
         parts = (part.plain for part, _ in blocks(setup, point.x) if isinstance(part, InMetric))
-        if self._span_is_tested or not any(type(part) in span.KEEP_THE_SPAN for part in parts):
-            return False
-        self._span_is_tested, size = True, len(span.free_entries(setup, point.x))
-        if size > span.MOST_ENTRIES:
-            return True
-        probes = self._probes(setup, point, travel, size + span.SPARE_CALLS)
-        return not span.fill_the_space(span.free_entries(setup, self._run.call(probe)) for probe in probes)
+        return any(type(part) in span.KEEP_THE_SPAN for part in parts) and self.is_confined(setup, point, travel)
+
+    def is_confined(self, setup: Setup, point: Point, travel: Tensor) -> bool:
+        """Whether g's values may lie in a subspace. It is tested once, on the scale of `travel`."""
+        if self._confined is None:
+            size = sum(x.numel() for part, (x,) in blocks(setup, point.x) if type(plain_of(part)) in span.KEEP_THE_SPAN)
+            probes = self._probes(setup, point, travel, size + span.SPARE_CALLS)
+            values = (span.free_entries(setup, self._run.call(probe)) for probe in probes)
+            self._confined = size > span.MOST_ENTRIES or (size > 0 and not span.fill_the_space(values))
+        return self._confined
 
     def _probes(self, setup: Setup, point: Point, travel: Tensor, count: int) -> Iterator[Tensor]:
         """Steps along random gradients. They stay in the set, and hardly move the entries that a simplex holds at 0."""
@@ -105,12 +108,7 @@ def _felt(setup: Setup, change: Tensor) -> Tensor:
 
 
 def _mirrored(values: Tensor, x: Tensor, g: Tensor) -> Tensor:
-    """An operator on symmetric matrices may read one triangle, and rely on the iterates to stay symmetric."""
-    if x.dim() < 2 or x.shape[-1] != x.shape[-2]:
-        return values
-    tolerance = math.sqrt(torch.finfo(x.dtype).eps)
-    is_symmetric = all((matrix - matrix.mT).norm() <= tolerance * (1 + matrix.norm()) for matrix in (x, g))
-    return values.tril() + values.tril(-1).mT if is_symmetric else values
+    return values.tril() + values.tril(-1).mT if is_symmetric(x, g) else values
 
 
 def _evened(setup: Setup, point: Point, variation: Tensor, kinds: Kinds) -> Setup:

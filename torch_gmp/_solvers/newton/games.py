@@ -1,13 +1,13 @@
-"""Finishing a matrix game by Newton steps, once they look cheaper than more iterations."""
+"""When a matrix game is handed to Newton steps, and what is kept of them."""
 
 import math
-from operator import attrgetter
 
 import torch
 from torch import Tensor
 
-from torch_gmp._solvers.interior import Strategies, newton_steps
 from torch_gmp._solvers.measures import Point
+from torch_gmp._solvers.newton.costs import game_steps_in_iterations
+from torch_gmp._solvers.newton.game_steps import Strategies, newton_steps
 from torch_gmp._solvers.run import Run
 
 MOST_ENTRIES = 1 << 25  # the steps hold about three dense matrices of the game's size, so 0.8 GB
@@ -15,24 +15,12 @@ FIRST_CHANCE = 100  # iterations. An easy game is solved by then.
 MOST_AHEAD = 5.0  # times the iterations so far: the most that a forecast may claim, and so the most that it can waste
 PATIENCE = 4  # steps without a closer point, which end a round
 WORTH_A_ROUND = 0.1  # the fall in the gap after which another is tried
-# Costs on a CPU, in reads of one dense payoff. They are not timed, so that a run can be repeated.
-OVERHEAD, SPARSE_READ = 750_000, 4
-
-_ERROR = attrgetter("error")
-
-
-def _cost_in_iterations(payoffs: Tensor) -> float:
-    """Of a dozen steps. A read takes about as long as a dozen operations in a product of matrices."""
-    fewer, more = sorted(payoffs.shape)
-    steps = fewer**2 * (1.25 * more + fewer / 3) + 200 * fewer * more + 36 * OVERHEAD
-    reads = payoffs.numel() if payoffs.layout == torch.strided else SPARSE_READ * len(payoffs.values())
-    return float(steps / (reads + OVERHEAD))
 
 
 class Finish:
     def __init__(self, run: Run, payoffs: Tensor) -> None:
         self._run, self._payoffs = run, payoffs
-        self._cost = _cost_in_iterations(payoffs) if payoffs.numel() <= MOST_ENTRIES else math.inf
+        self._cost = game_steps_in_iterations(payoffs) if payoffs.numel() <= MOST_ENTRIES else math.inf
 
     @property
     def is_due(self) -> bool:
@@ -47,18 +35,17 @@ class Finish:
 
     def _round(self, start: Point) -> Point:
         """The closest point that Newton steps reach."""
-        run, reached = self._run, []
+        run, closest, waited = self._run, None, 0
         row, column = start.x.split_with_sizes(self._payoffs.shape)
         for whole, pruned in newton_steps(self._payoffs, row, column):
             run.iterations += 1
-            reached.append(self._evaluated(whole))
+            reached = self._evaluated(whole)
             run.offer(self._evaluated(pruned))  # users read the support from the entries that are not 0
             run.review(run.best.x)
-            if len(reached) > PATIENCE and min(map(_ERROR, reached[-PATIENCE:])) >= min(
-                map(_ERROR, reached[:-PATIENCE])
-            ):
+            closest, waited = (closest, waited + 1) if closest and closest.error <= reached.error else (reached, 0)
+            if waited == PATIENCE:
                 break
-        return min([start, *reached], key=_ERROR)
+        return closest if closest and closest.error < start.error else start
 
     def attempt(self) -> Point:
         """Raise Stop, or return the best point, from which the iterations go on for good."""

@@ -1,0 +1,1 @@
+"""Newton steps that finish a problem of moderate size, once they look cheaper than more iterations."""
