@@ -52,7 +52,7 @@ def digits_read_once(monkeypatch):
 
 
 @pytest.fixture
-def without_newton(monkeypatch):
-    """As for a problem that is too large for Newton steps."""
-    monkeypatch.setattr("torch_gmp._solvers.newton.games.MOST_ENTRIES", 0)
-    monkeypatch.setattr("torch_gmp._solvers.newton.operators.MOST_UNKNOWNS", 0)
+def without_a_finish(monkeypatch):
+    """As for a problem that is too large for Newton steps or cuts."""
+    monkeypatch.setattr("torch_gmp._solvers.finish.games.MOST_ENTRIES", 0)
+    monkeypatch.setattr("torch_gmp._solvers.finish.methods.MOST_UNKNOWNS", 0)

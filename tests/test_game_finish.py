@@ -8,7 +8,7 @@ import torch
 from tests.test_solvers import game_value
 from torch_gmp import ConvergenceWarning, solve_matrix_game
 from torch_gmp._solvers import matrix_game
-from torch_gmp._solvers.newton import game_steps, games
+from torch_gmp._solvers.finish import game_steps, games
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import monotone_matrix
 from torch_gmp import ConvergenceWarning, prox, solve_constrained, solve_saddle, solve_vi
-from torch_gmp._solvers.newton import descent, operators, region
+from torch_gmp._solvers.finish import methods, newton, region
 
 pytestmark = pytest.mark.usefixtures("float64")
 ITERATIONS = 300  # too few without Newton steps
@@ -48,11 +48,11 @@ def attempts(monkeypatch):
     """The calls before each attempt."""
     seen = []
 
-    def descend(run, *start, **options):
+    def descend(run, *start):
         seen.append(run.calls)
-        descent.descend(run, *start, **options)
+        newton.descend(run, *start)
 
-    monkeypatch.setattr(operators, "descend", descend)
+    monkeypatch.setattr(methods, "descend", descend)
     return seen
 
 
@@ -135,7 +135,8 @@ def test_a_step_to_where_the_operator_is_undefined_is_shortened(attempts):
     assert any(undefined[attempts[0] :])
 
 
-def test_kinks_cost_a_few_attempts_that_grow_rarer(attempts, monkeypatch):
+def test_kinks_cost_few_attempts_and_calls(attempts, monkeypatch):
+    monkeypatch.setattr(methods, "MOST_FOR_CUTS", 0)
     X, y = torch.randn(40, 10), torch.randn(40)
 
     def solved():
@@ -143,7 +144,7 @@ def test_kinks_cost_a_few_attempts_that_grow_rarer(attempts, monkeypatch):
             return solve_vi(lambda x: (X @ x - y).sign() @ X, torch.zeros(10), prox.Box(-5, 5), max_iterations=1500)
 
     result = solved()
-    monkeypatch.setattr(operators, "MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(methods, "MOST_UNKNOWNS", 0)
     without = solved()
     assert 1 <= len(attempts) <= 2
     assert result.operator_calls < 1.1 * without.operator_calls
@@ -152,7 +153,7 @@ def test_kinks_cost_a_few_attempts_that_grow_rarer(attempts, monkeypatch):
 
 def test_a_problem_that_is_nearly_solved_is_left_to_the_iterations(attempts):
     A, b = monotone_matrix(100), torch.randn(100)
-    assert solve_vi(lambda x: A @ x - b, torch.zeros(100), eps=1e-12).operator_calls > operators.FIRST_CHANCE
+    assert solve_vi(lambda x: A @ x - b, torch.zeros(100), eps=1e-12).operator_calls > methods.FIRST_CHANCE
     assert not attempts
 
 
@@ -172,7 +173,7 @@ class Cube(prox.Box):
     ids=repr,
 )
 def test_no_attempt_on_other_sets_large_ones_or_an_inexact_oracle(attempts, monkeypatch, setup, options, most):
-    monkeypatch.setattr(operators, "MOST_UNKNOWNS", most)
+    monkeypatch.setattr(methods, "MOST_UNKNOWNS", most)
     _, g = planted(prox.Unconstrained(), (12,))
     with pytest.warns(ConvergenceWarning, match="Raise max_iterations"):
         solve_vi(lambda x, *_: g(x), torch.zeros(12), setup, 1e-11, max_iterations=ITERATIONS, memory=0, **options)

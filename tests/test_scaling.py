@@ -118,7 +118,7 @@ def test_one_player_is_scaled_beside_another_geometry():
 
 
 @pytest.mark.parametrize("large", [False, True])
-@pytest.mark.usefixtures("without_newton")
+@pytest.mark.usefixtures("without_a_finish")
 def test_hide_and_seek_with_stakes_far_apart(monkeypatch, large):
     monkeypatch.setattr(matrix_game, "LARGE", 1 if large else 10**9)
     stakes = units(30, 3)

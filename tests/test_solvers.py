@@ -38,7 +38,7 @@ def test_matrix_game_matches_highs(method, eps, setup, shape):
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e4, 1), (0, 1e30), (0, 0)])
-@pytest.mark.usefixtures("without_newton")
+@pytest.mark.usefixtures("without_a_finish")
 def test_the_float32_path_for_large_games_is_as_accurate(monkeypatch, offset, scale):
     monkeypatch.setattr(matrix_game, "LARGE", 1)
     A, eps = scale * torch.randn(12, 9) + offset, 1e-9 * max(scale, 1)
@@ -47,7 +47,7 @@ def test_the_float32_path_for_large_games_is_as_accurate(monkeypatch, offset, sc
 
 
 @pytest.mark.parametrize("shape", [(20, 20), (8, 80), (80, 8)])
-@pytest.mark.usefixtures("without_newton")
+@pytest.mark.usefixtures("without_a_finish")
 def test_moving_in_turn_usually_saves_calls_over_extragradient(shape):
     games = torch.randn(5, *shape)
     calls = np.array([[solve_matrix_game(A, 1e-4, memory=n).operator_calls for n in (0, 1)] for A in games])
@@ -56,7 +56,7 @@ def test_moving_in_turn_usually_saves_calls_over_extragradient(shape):
 
 @pytest.mark.parametrize("initial_M", [1e-9, 1e9])
 @pytest.mark.parametrize("large", [False, True])
-@pytest.mark.usefixtures("without_newton")
+@pytest.mark.usefixtures("without_a_finish")
 def test_a_game_recovers_from_any_first_M_and_from_forbidden_moves(monkeypatch, initial_M, large):
     monkeypatch.setattr(matrix_game, "LARGE", 1 if large else 10**9)
     A = torch.randn(20, 15).double()

@@ -14,7 +14,7 @@ from torch.nn.functional import softplus
 
 from scripts.speed.rows import Row, take_turns
 from torch_gmp import ConvergenceWarning, Result, prox, solve_constrained, solve_saddle, solve_vi
-from torch_gmp._solvers.newton import operators
+from torch_gmp._solvers.finish import methods
 
 
 class Hard(NamedTuple):
@@ -70,7 +70,7 @@ def measure(quick: bool) -> Iterator[Row]:
     size, iterations = (8, 150) if quick else (100, 20_000)
     for problem in problems(size):
         ours, our_end = _outcome(problem, iterations)
-        with patch.object(operators, "MOST_UNKNOWNS", 0):
+        with patch.object(methods, "MOST_UNKNOWNS", 0):
             alone, their_end = _outcome(problem, iterations)
         yield Row(problem.name, "no Newton steps", ours, alone, "calls", f"{our_end}, against {their_end}")
         if problem.highs and not quick:

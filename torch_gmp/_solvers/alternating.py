@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torch_gmp._algorithm1 import LEAST_M
 from torch_gmp._solvers.balance import with_even_moves
+from torch_gmp._solvers.finish.games import Finish
 from torch_gmp._solvers.measures import Point
-from torch_gmp._solvers.newton.games import Finish
 from torch_gmp._solvers.restarts import LONGEST_EPOCH, NECESSARY, SEARCH_FACTOR, SHORTEST_EPOCH, SUFFICIENT
 from torch_gmp._solvers.run import Run
 from torch_gmp._solvers.scaling import Scaling

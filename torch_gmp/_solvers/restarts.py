@@ -18,8 +18,8 @@ from torch import Tensor
 from torch_gmp._algorithm1 import TensorIterate
 from torch_gmp._solvers.anderson import Anderson
 from torch_gmp._solvers.balance import rebalanced
+from torch_gmp._solvers.finish.methods import Finish
 from torch_gmp._solvers.measures import Average, Point, blocks
-from torch_gmp._solvers.newton.operators import Finish
 from torch_gmp._solvers.run import NoStep, Run
 from torch_gmp._solvers.scaling import Scaling
 from torch_gmp.prox import Euclidean
@@ -71,8 +71,7 @@ class Restarts:
             self.setup, point = rebalanced(self.setup, point, reached), reached
             if (scaled := scaling.refined(self.setup, point, self._kinked)) is not self.setup:
                 self.setup, self._searching = scaled, True
-            if finish.is_due(self.setup, point):
-                point = finish.attempt(self.setup, point)
+            point = finish.advanced(self.setup, point)
 
     def _next_kind(self) -> Kind:
         starved = min(self.kinds, key=lambda kind: kind.calls)

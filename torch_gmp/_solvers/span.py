@@ -32,3 +32,31 @@ def fill_the_space(vectors: Iterable[Tensor]) -> bool:
     sizes = rows.abs().amax(0)
     singular = torch.linalg.svdvals(rows[:, sizes > 0] / sizes[sizes > 0])
     return bool((singular > torch.finfo(rows.dtype).eps ** (2 / 3) * singular[:1]).all())
+
+
+class SeenSpan:
+    """The start plus the span of the values seen so far, which lies in any subspace that the operator keeps to.
+
+    An operator with few values, such as the slope of a maximum, fails `fill_the_space` although it keeps to none.
+    """
+
+    def __init__(self, setup: Setup, start: Tensor) -> None:
+        marks = (torch.full_like(x, type(part) in KEEP_THE_SPAN) for part, (x,) in blocks(setup, start))
+        self._start, self._is_free = start, join(marks).view(start.shape)
+        self._basis, self._longest = start.new_zeros(0, start.numel()), 0.0
+
+    def _outside(self, vector: Tensor) -> Tensor:
+        part = (vector * self._is_free).reshape(-1)
+        for _ in range(2):  # the second pass removes the rounding of the first
+            part = part - (self._basis @ part) @ self._basis
+        return part
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return x - self._outside(x - self._start).view(x.shape)
+
+    def grows_by(self, g: Tensor) -> bool:
+        """A part that is small beside the longest value may be rounding."""
+        outside, self._longest = self._outside(g), max(self._longest, float((g * self._is_free).norm()))
+        if grows := float(outside.norm()) > torch.finfo(g.dtype).eps ** (1 / 3) * self._longest:
+            self._basis = torch.cat([self._basis, (outside / outside.norm())[None]])
+        return grows

@@ -43,7 +43,11 @@ def is_known(setup: Setup, x: Tensor) -> bool:
     return all(type(part) in KNOWN for part, _ in blocks(setup, x))
 
 
-def _bounds(part: Setup, x: Tensor) -> tuple[Tensor, Tensor]:
+def precise(x: Tensor) -> Tensor:
+    return x.reshape(-1).cpu().double()
+
+
+def bounds_of(part: Setup, x: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(part, Box):
         low, high = part._bounds(x)
         return low.reshape(-1), high.reshape(-1)
@@ -67,7 +71,7 @@ def region_at(setup: Setup, x: Tensor) -> Region:
     places = torch.arange(x.numel(), device=x.device).view(x.shape)
     for part, (piece, place) in blocks(setup, x, places):
         limits += _limits(part, piece, first=sum(table.shape[1] for table in columns))
-        low, high = _bounds(part, piece)
+        low, high = bounds_of(part, piece)
         for sign in (1, -1) if isinstance(part, L1Ball) else (1,):
             values = (sign * piece.reshape(-1)).clamp(low, high)
             rows = place.reshape(-1), torch.full_like(values, sign), values, low, high
@@ -105,7 +109,7 @@ def _block_probes(part: Setup, x: Tensor, units: Tensor) -> Probes:
     if isinstance(part, BALLS):
         lengths = lengths.clamp(max=share * part.radius)
         flat = flat * (1 - lengths.max() / part.radius)
-    low, high = _bounds(part, x)
+    low, high = bounds_of(part, x)
     above, below = high - flat, flat - low
     lengths = torch.where(above >= lengths.minimum(below), lengths.minimum(above), -lengths.minimum(below))
     lengths = (flat + lengths) - flat

@@ -6,14 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_gmp._solvers.finish import region as regions
+from torch_gmp._solvers.finish.affine import Solution, solve_affine
+from torch_gmp._solvers.finish.region import precise
 from torch_gmp._solvers.measures import Point
-from torch_gmp._solvers.newton import region as regions
-from torch_gmp._solvers.newton.affine import Solution, solve_affine
 from torch_gmp._solvers.run import Run
-
-
-def _precise(x: Tensor) -> Tensor:
-    return x.reshape(-1).cpu().double()
 
 
 def _jacobian(run: Run, x: Tensor, units: Tensor) -> Tensor:
@@ -34,7 +31,7 @@ class Model:
     """Its Jacobian is taken once, and serves later points nearby. It works in units in which no entry is above 1."""
 
     def __init__(self, run: Run, x: Tensor, units: Tensor) -> None:
-        self.x, self._setup, self._units = x, run.problem.setup, _precise(units)
+        self.x, self._setup, self._units = x, run.problem.setup, precise(units)
         jacobian = _jacobian(run, x, units).mul_(self._units).mul_(self._units[:, None])
         self._scale = float(jacobian.abs().max())
         self._jacobian = jacobian.div_(self._scale)
@@ -42,7 +39,7 @@ class Model:
         self._entries, self._signs = region.entries, region.signs
 
     def _of_g(self, g: Tensor) -> Tensor:
-        return _precise(g) * self._units / self._scale
+        return precise(g) * self._units / self._scale
 
     def _for_variables(self, values: Tensor) -> Tensor:
         return values[self._entries] * self._signs
@@ -60,11 +57,11 @@ class Model:
         solution = solve_affine(region, units, self._for_variables(self._of_g(start.g)), matrix)
         if solution is None:
             return None
-        return Step(self._for_entries(solution.values, _precise(start.x)).to(start.x).view(start.x.shape), solution)
+        return Step(self._for_entries(solution.values, precise(start.x)).to(start.x).view(start.x.shape), solution)
 
     def errors(self, start: Point, reached: Point, step: Step) -> tuple[float, float]:
         """The model's error over the length of the move: as the correction that it calls for, and as it is."""
-        move = _precise(reached.x - start.x) / self._units
+        move = precise(reached.x - start.x) / self._units
         miss = self._of_g(reached.g - start.g) - self._jacobian @ move
         correction = self._for_entries(step.solution.response(self._for_variables(miss)), torch.zeros_like(move))
         return float(correction.norm() / move.norm()), float(miss.norm() / move.norm())

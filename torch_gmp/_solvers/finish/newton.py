@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_gmp._solvers.measures import Point, shows_not_monotone
-from torch_gmp._solvers.newton.model import Model, Step
-from torch_gmp._solvers.newton.region import restored
+from torch_gmp._solvers.finish.model import Model, Step
+from torch_gmp._solvers.finish.region import restored
+from torch_gmp._solvers.finish.trials import offer_if_better, require_monotone
+from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.run import Run
 
 FIRST_DAMPING, LEAST_DAMPING = 1e-10, 1e-14  # the first is about the error of a difference
@@ -21,10 +22,6 @@ SHARES = (1.0, 0.5, 0.25)  # of a step, tried in turn, since a call costs less t
 TRUSTED, GOOD, CURRENT = 0.6, 0.35, 0.2
 FARTHEST = 10.0  # times the point's length. A flat operator's whole step could land where g overflows.
 PATIENCE = 30  # steps that do not halve the error
-
-
-class NotMonotoneError(Exception):
-    pass
 
 
 class Trial(NamedTuple):
@@ -42,12 +39,8 @@ def _tried(run: Run, model: Model, start: Point, step: Step, share: float) -> Tr
     correction, miss = model.errors(start, point, step)
     if run.is_far(x) or math.isinf(point.error):
         return Trial(point, share, math.inf, math.inf, accepted=False)
-    if shows_not_monotone(start.x, start.g, x, point.g, run.M, 0.0):
-        raise NotMonotoneError
-    # A point that is only a little better may be much farther from the solution, or from the start if there is none.
-    if is_better := point.error <= max(run.best.error / 2, run.target):
-        run.offer(point)
-    return Trial(point, share, correction, miss, accepted=is_better or correction < TRUSTED)
+    require_monotone(run, start, point)
+    return Trial(point, share, correction, miss, accepted=offer_if_better(run, point) or correction < TRUSTED)
 
 
 def _next_damping(damping: float, trial: Trial) -> float:

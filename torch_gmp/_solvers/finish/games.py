@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gmp._solvers.finish.costs import game_steps_in_iterations
+from torch_gmp._solvers.finish.game_steps import Strategies, newton_steps
 from torch_gmp._solvers.measures import Point
-from torch_gmp._solvers.newton.costs import game_steps_in_iterations
-from torch_gmp._solvers.newton.game_steps import Strategies, newton_steps
 from torch_gmp._solvers.run import Run
 
 MOST_ENTRIES = 1 << 25  # the steps hold about three dense matrices of the game's size, so 0.8 GB

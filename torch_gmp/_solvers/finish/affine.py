@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_gmp._solvers.newton.region import Region
+from torch_gmp._solvers.finish.region import Region
 
 MOST_STEPS, PATIENCE = 50, 6
 TO_BOUNDARY = 0.99

@@ -21,3 +21,8 @@ def game_steps_in_iterations(payoffs: Tensor) -> float:
 def step_in_calls(unknowns: float) -> float:
     """For the 15 factorings that solve one linear model, beside calls that cost only their overhead."""
     return 15 * (unknowns**3 / 18 + 10 * unknowns**2 + 2 * OVERHEAD) / (OVERHEAD / 2)
+
+
+def cut_in_calls(size: int) -> float:
+    """For one factoring, of a polytope with five rows for each dimension."""
+    return 1 + (size**3 + 50 * size**2) / (OVERHEAD / 2)
