@@ -44,6 +44,21 @@ def test_the_gap_bounds_a_planted_problems_excess_and_calls_stay_in_the_set(atte
     assert max((setup.project(x) - x).norm() for x in [*visited, result.x]) < 1e-13
 
 
+@every_set
+def test_neither_finish_depends_on_the_default_dtype_or_device(attempts, setup, shape):
+    """Newton steps are tried first."""
+    X, y, start = torch.randn(40, math.prod(shape)), torch.randn(40), torch.zeros(shape)
+    torch.set_default_dtype(torch.float32)
+    with torch.device("meta"):
+        solve_vi(
+            lambda x: ((X @ x.flatten() - y).sign() @ X).view(shape),
+            start,
+            setup,
+            callback=lambda now: bool(attempts) and now.operator_calls > attempts[0] + 15,
+        )
+    assert attempts
+
+
 def test_an_l1_objective_under_a_constraint_matches_cvxpy(cp):
     X, y, x = torch.randn(5, 10), torch.randn(5), cp.Variable(10)
     problem = (lambda x: x.abs().sum()), (lambda x: (X @ x - y).norm() - 0.1), torch.zeros(10), prox.Ball(50.0)

@@ -22,7 +22,7 @@ from scripts.neural.plan import Plan
 from scripts.neural.rematch import Rematch, ratio_with_interval
 from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
-from scripts.speed import conditioning, games, loops, rows
+from scripts.speed import games, hard, loops, rows
 from scripts.store import Store
 from tests.helpers import PEERS_REQUIRED, run_python
 
@@ -291,9 +291,9 @@ def test_the_speed_script(quickly):
     assert sum("the peer's gap was" in line for line in lines) == (4 if PEERS_REQUIRED or find_spec("ortools") else 2)
 
 
-def test_the_conditioning_benchmark_takes_newton_steps_on_one_side_only(monkeypatch):
-    monkeypatch.setattr(conditioning, "problems", lambda n, every=conditioning.problems: [*every(n)][:1])
-    (fit,) = conditioning.measure(quick=True)
+def test_the_hard_problems_benchmark_has_a_finish_on_one_side_only(monkeypatch):
+    monkeypatch.setattr(hard, "problems", lambda n, every=hard.problems: [*every(n)][:1])
+    (fit,) = hard.measure(quick=True)
     ours, alone = map(float, re.findall(r"error (\S+)", fit.note))
     assert ours <= 1e-6 < 1e-4 < alone
 

@@ -4,14 +4,14 @@ import argparse
 
 import torch
 
-from scripts.speed import calls, conditioning, games, scaling, steps
+from scripts.speed import calls, games, hard, scaling, steps
 from scripts.speed.rows import HEADER
 
 PARTS = {
     "steps": steps.measure,
     "scaling": scaling.measure,
     "calls": calls.measure,
-    "conditioning": conditioning.measure,
+    "hard": hard.measure,
     "games": games.measure,
 }
 

@@ -21,7 +21,7 @@ class Polytope:
 
     def __init__(self, normals: Tensor, anchors: Tensor, inside: Tensor, basis: Tensor) -> None:
         self.normals, self.anchors, self._walls = normals, anchors, len(normals)
-        self.is_evidence = torch.zeros(len(normals), dtype=torch.bool)
+        self.is_evidence = normals.new_zeros(len(normals), dtype=torch.bool)
         self.centre, self._basis, self._rows = inside, basis, normals @ basis
         self._recentre()
 
@@ -53,7 +53,7 @@ class Polytope:
         self.centre = self.centre - self._basis @ away * (RETREAT / (row @ away).sqrt())
         self.normals, self.anchors = torch.cat([self.normals, normal[None]]), torch.cat([self.anchors, anchor[None]])
         self._rows = torch.cat([self._rows, row[None]])
-        self.is_evidence = torch.cat([self.is_evidence, torch.tensor([is_evidence])])
+        self.is_evidence = torch.cat([self.is_evidence, self.is_evidence.new_tensor([is_evidence])])
         self._recentre()
 
     def tidy(self, wall_anchors: Tensor) -> None:

@@ -25,9 +25,9 @@ def _box_around(part: Setup, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _simplex_rows(setup: Setup, x: Tensor) -> Tensor:
     """A row of ones and zeros for each sum that must be 1."""
-    places = blocks(setup, torch.arange(x.numel()).view(x.shape))
+    places = blocks(setup, torch.arange(x.numel(), device="cpu").view(x.shape))
     rows = [row for part, (place,) in places if isinstance(part, SIMPLICES) for row in place.view(-1, place.shape[-1])]
-    marks = torch.zeros(len(rows), x.numel(), dtype=torch.float64)
+    marks = precise(x).new_zeros(len(rows), x.numel())
     for mark, row in zip(marks, rows, strict=True):
         mark[row] = 1
     return marks
@@ -41,11 +41,11 @@ class Walls:
         self._limits, self._reach = torch.stack([torch.cat(lows), torch.cat(highs)]), reach
         self._sums, self._x = _simplex_rows(setup, x), precise(x)
         self._in_simplex, self._moves = self._sums.any(0), self._limits[0] < self._limits[1]
-        self._sides = torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
+        self._sides = reach.new_tensor([[-1.0], [1.0]])
         self._edges = self._within_limits(self._x + self._sides * reach.masked_fill(self._in_simplex, math.inf))
         self._edges[1, self._in_simplex] = 2  # never met, since the sum is 1
         self._growth = 1.0
-        self._unit_vectors = torch.eye(len(self._x), dtype=torch.float64)
+        self._unit_vectors = torch.ones_like(reach).diag()
 
     def _within_limits(self, edges: Tensor) -> Tensor:
         return edges.clamp(self._limits[0], self._limits[1])

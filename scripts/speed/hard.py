@@ -1,4 +1,4 @@
-"""Badly conditioned convex problems, with Newton steps and without, and the linear programs beside HiGHS."""
+"""Badly conditioned or nonsmooth problems, with a finish and without, and the linear programs beside HiGHS."""
 
 import time
 import warnings
@@ -59,6 +59,15 @@ def problems(n: int) -> Iterator[Hard]:
     geometric = (lambda x: (costs @ x).logsumexp(0)), (lambda x: (exponents @ x + offsets).logsumexp(1))
     yield Hard("geometric program", partial(solve_constrained, *geometric, zero, prox.Box(-5, 5)))
 
+    features, targets, losses = normal(4 * n, n), normal(4 * n), normal(10 * n, n) + 0.1 * normal(n)
+    yield Hard(
+        "least absolute errors", partial(solve_vi, lambda x: (features @ x - targets).sign() @ features / n, zero)
+    )
+    pursuit = (lambda x: x.abs().sum()), (lambda x: (features[: n // 2] @ x - targets[: n // 2]).norm() - 0.1)
+    yield Hard("basis pursuit", partial(solve_constrained, *pursuit, zero, prox.Ball(50.0)))
+    shortfall = (lambda x: (losses @ x).topk(n).values.mean()), (lambda x: 1 - returns @ x), zero, prox.Simplex()
+    yield Hard("expected shortfall", partial(solve_constrained, *shortfall))
+
 
 def _outcome(problem: Hard, iterations: int) -> tuple[int, str]:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -72,7 +81,7 @@ def measure(quick: bool) -> Iterator[Row]:
         ours, our_end = _outcome(problem, iterations)
         with patch.object(methods, "MOST_UNKNOWNS", 0):
             alone, their_end = _outcome(problem, iterations)
-        yield Row(problem.name, "no Newton steps", ours, alone, "calls", f"{our_end}, against {their_end}")
+        yield Row(problem.name, "the iterations alone", ours, alone, "calls", f"{our_end}, against {their_end}")
         if problem.highs and not quick:
             mine, peer = take_turns(problem.solve, problem.highs, rounds=3, repeats=1)
             yield Row(problem.name, "HiGHS", mine, peer, "ms")
