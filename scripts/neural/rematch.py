@@ -29,6 +29,8 @@ DOCUMENTED = {
     "conditional-mlp": Run("conditional-mlp", "Adam", 0, lr=0.0003, ratio=3.0, betas=(0.0, 0.9)),
     "mlp-gan": Run("mlp-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "clipped-mlp": Run("clipped-mlp", "Adam", 0, lr=0.001, decay=True, ratio=0.1, betas=(0.0, 0.9)),
+    "clipped-wgan": Run("clipped-wgan", "Adam", 0, lr=0.003, decay=True, ratio=0.1, betas=(0.0, 0.9)),
+    "conv1d-gan": Run("conv1d-gan", "Adam", 0, lr=0.003, decay=True, betas=(0.0, 0.9)),
 }
 
 
