@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 
 from tests.test_solvers import game_value
-from torch_gmp import ConvergenceWarning, solve_matrix_game
+from torch_gmp import ConvergenceWarning, prox, solve_matrix_game
 from torch_gmp._solvers import matrix_game
 from torch_gmp._solvers.finish import game_steps, games
 
@@ -58,6 +58,15 @@ def test_unplayed_moves_are_exactly_zero(monkeypatch, form):
     result = solve_matrix_game(scipy.sparse.csr_array(A) if form == "sparse" else A, 1e-12, max_iterations=200)
     np.testing.assert_array_equal(result.row > 0, A @ result.column > result.value - 1e-9)
     np.testing.assert_array_equal(result.column > 0, result.row @ A < result.value + 1e-9)
+
+
+@pytest.mark.parametrize("options", [{"prox": prox.Entropy()}, {"memory": 5}], ids=repr)
+def test_a_large_game_in_epochs_takes_no_differences_of_its_float32_products(monkeypatch, options):
+    A, calls = almost_low_rank(60, 60), []
+    for large in (10**9, 1):
+        monkeypatch.setattr(matrix_game, "LARGE", large)
+        calls.append(solve_matrix_game(A, 1e-9, max_iterations=400, **options).operator_calls)
+    assert calls[1] < calls[0] + 60  # less than another Jacobian
 
 
 def test_a_second_round_reaches_what_a_poor_start_hides(monkeypatch):

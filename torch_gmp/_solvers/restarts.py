@@ -6,7 +6,8 @@ An epoch is of one of three kinds, and the kind that has lately cut the error fa
 - accelerated: each iteration starts from Anderson's combination of the recent points. Euclidean setups only.
 - nonsmooth: averaged, with the slack for eps equal to the present error. It joins in once M has been seen to explode.
 
-The choice affects only speed. The solver stops on an error that is measured at the point it returns.
+Between epochs, `scaling` may change the metric, and `finish` may try another method. These choices affect only speed.
+The solver stops on an error that is measured at the point it returns.
 """
 
 import math

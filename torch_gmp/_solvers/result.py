@@ -24,7 +24,7 @@ class Result:
         bound: Corollary 1's bound on the gap, from the methods "plain" and "paper".
         status: Why the solver stopped.
         message: The same in words, with what to try.
-        iterations: Iterations of Algorithm 1, and any Newton steps.
+        iterations: Iterations of Algorithm 1, and any Newton steps or cuts.
         operator_calls: Evaluations of g.
         M: The last M_k.
     """

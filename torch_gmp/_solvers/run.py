@@ -74,6 +74,13 @@ class Run:
         self.calls += 1
         return self.problem.operator(x, self.tolerances.delta_c)
 
+    def exact_call(self, x: Tensor) -> Tensor:
+        self.calls += 1
+        return (self.problem.exact_operator or self.problem.operator)(x, self.tolerances.delta_c)
+
+    def evaluated(self, x: Tensor) -> Point:
+        return self.judge(Point(x, self.exact_call(x)))
+
     def first_point(self) -> Point:
         point = self.judge(Point(self.start, self.call(self.start)))
         if not bool(point.g.isfinite().all()):
@@ -120,8 +127,7 @@ class Run:
     def confirm(self) -> None:
         """Judge the best point by the exact operator, if there is a separate one."""
         if self.problem.exact_operator is not None and self.best is not self._confirmed:
-            self.calls += 1
-            self.best = self._confirmed = self.judge(Point(self.best.x, self.problem.exact_operator(self.best.x, 0.0)))
+            self.best = self._confirmed = self.evaluated(self.best.x)
 
     @property
     def exhausted(self) -> bool:

@@ -31,7 +31,8 @@ def solve_vi(
         eps: The accuracy.
 
     Options, which all solvers take:
-        method: "restarted", the default, adds restarts, acceleration and scaling to Algorithm 1.
+        method: "restarted", the default, adds restarts, acceleration and scaling to Algorithm 1. If that is slow on a
+            problem of moderate size, it finishes with Newton steps or cutting planes.
             "plain" is Algorithm 1, stopped by the computed gap. "paper" stops only by Section 3's rule.
             "algorithm2" is chosen by giving `mu`.
         max_iterations: 100,000 by default.

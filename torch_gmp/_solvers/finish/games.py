@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_gmp._solvers.finish.costs import game_steps_in_iterations
-from torch_gmp._solvers.finish.game_steps import Strategies, newton_steps
+from torch_gmp._solvers.finish.game_steps import newton_steps
 from torch_gmp._solvers.measures import Point
 from torch_gmp._solvers.run import Run
 
-MOST_ENTRIES = 1 << 25  # the steps hold about three dense matrices of the game's size, so 0.8 GB
+MOST_ENTRIES = 1 << 25  # the steps hold up to five dense matrices of the game's size, so 1.3 GB
 FIRST_CHANCE = 100  # iterations. An easy game is solved by then.
 MOST_AHEAD = 5.0  # times the iterations so far: the most that a forecast may claim, and so the most that it can waste
 PATIENCE = 4  # steps without a closer point, which end a round
@@ -28,19 +28,14 @@ class Finish:
         ahead = math.sqrt(run.best.error / run.target) - 1  # the gap tends to fall like 1/k^2
         return run.iterations >= FIRST_CHANCE and min(max(ahead, 1), MOST_AHEAD) * run.iterations >= self._cost
 
-    def _evaluated(self, strategies: Strategies) -> Point:
-        problem, x = self._run.problem, torch.cat(strategies)
-        self._run.calls += 1
-        return self._run.judge(Point(x, (problem.exact_operator or problem.operator)(x, 0.0)))
-
     def _round(self, start: Point) -> Point:
         """The closest point that Newton steps reach."""
         run, closest, waited = self._run, None, 0
         row, column = start.x.split_with_sizes(self._payoffs.shape)
         for whole, pruned in newton_steps(self._payoffs, row, column):
             run.iterations += 1
-            reached = self._evaluated(whole)
-            run.offer(self._evaluated(pruned))  # users read the support from the entries that are not 0
+            reached = run.evaluated(torch.cat(whole))
+            run.offer(run.evaluated(torch.cat(pruned)))  # users read the support from the entries that are not 0
             run.review(run.best.x)
             closest, waited = (closest, waited + 1) if closest and closest.error <= reached.error else (reached, 0)
             if waited == PATIENCE:

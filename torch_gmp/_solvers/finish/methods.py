@@ -18,7 +18,7 @@ from torch_gmp._solvers.run import Run
 from torch_gmp._solvers.scaling import Scaling
 from torch_gmp.prox import Setup
 
-MOST_UNKNOWNS = 3000  # Newton steps hold about eight square matrices of that size, so 0.6 GB
+MOST_UNKNOWNS = 3000  # Newton steps hold about seven square matrices of that size, so 0.5 GB
 MOST_FOR_CUTS = 300  # entries. Their time grows like the fourth power.
 FIRST_CHANCE = 200  # calls. An easy problem is solved by then.
 LOOK_EVERY, RETRY_AFTER = 1.5, 3.0  # growth of the calls between forecasts, and of the work after an attempt
@@ -82,7 +82,7 @@ class Finish:
         if not due or any(is_symmetric(*pair) for _, pair in blocks(setup, point.x, point.g)):
             return point
         confined = self._scaling.is_confined(setup, point, point.x - run.start)
-        start = point if point.count == 1 else run.judge(Point(point.x, run.call(point.x)))
+        start = point if point.count == 1 and run.problem.exact_operator is None else run.evaluated(point.x)
         try:
             for method in due:
                 iterations = run.iterations

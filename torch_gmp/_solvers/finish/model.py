@@ -15,10 +15,10 @@ from torch_gmp._solvers.run import Run
 
 def _jacobian(run: Run, x: Tensor, units: Tensor) -> Tensor:
     base, moves, lengths = regions.probes_at(run.problem.setup, x, units)
-    at_base, columns = run.call(base.view(x.shape)).reshape(-1), torch.zeros_like(moves)
+    at_base, columns = run.exact_call(base.view(x.shape)).reshape(-1), torch.zeros_like(moves)
     for column, move, length in zip(columns, moves, lengths.tolist(), strict=True):
         if length:
-            torch.sub(run.call((base + move).view(x.shape)).reshape(-1), at_base, out=column).div_(length)
+            torch.sub(run.exact_call((base + move).view(x.shape)).reshape(-1), at_base, out=column).div_(length)
     return columns.T.cpu().double()
 
 

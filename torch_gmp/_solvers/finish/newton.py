@@ -35,7 +35,7 @@ class Trial(NamedTuple):
 def _tried(run: Run, model: Model, start: Point, step: Step, share: float) -> Trial:
     length, longest = float((step.x - start.x).norm()), FARTHEST * (1 + float(start.x.norm()))
     x = restored(run.problem.setup, start.x.lerp(step.x, share * longest / max(length, longest)))
-    point = run.judge(Point(x, run.call(x)))
+    point = run.evaluated(x)
     correction, miss = model.errors(start, point, step)
     if run.is_far(x) or math.isinf(point.error):
         return Trial(point, share, math.inf, math.inf, accepted=False)
