@@ -80,6 +80,7 @@ def test_a_step_in_a_metric_is_the_prox_mapping():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("setup", [kind() for kind in scaling.SCALABLE if kind is not prox.Box], ids=repr)
+@pytest.mark.usefixtures("without_a_finish")
 def test_variables_in_unlike_units(setup, dtype):
     scales, A, b = (values.to(dtype) for values in (units(30, 2.5), monotone_matrix(30), torch.randn(30)))
     solution, visited = setup.project(b / scales), []
@@ -94,6 +95,7 @@ def test_variables_in_unlike_units(setup, dtype):
     assert max((setup.project(x) - x).norm() for x in visited) < 1e-5
 
 
+@pytest.mark.usefixtures("without_a_finish")
 def test_a_linear_program_in_unlike_units_matches_highs():
     rows, columns = units(10), units(16)
     A, b, cost = rows[:, None] * torch.randn(10, 16) * columns, rows * torch.rand(10), columns * torch.randn(16)
@@ -106,6 +108,7 @@ def test_a_linear_program_in_unlike_units_matches_highs():
     assert result.value - best <= result.gap <= 1e-6
 
 
+@pytest.mark.usefixtures("without_a_finish")
 def test_one_player_is_scaled_beside_another_geometry():
     A, scales = torch.randn(4, 10), units(10)
 

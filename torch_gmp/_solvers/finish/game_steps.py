@@ -2,7 +2,7 @@
 
 Shift the payoffs to a matrix B whose value is positive. Then x, y >= 0 are multiples of optimal strategies if their
 slacks 1 - B y and x B - 1 are non-negative, and each entry or its slack is zero. Newton's method lowers the products
-of the entries and their slacks together. It takes 5 to 30 steps, however the payoffs are scaled.
+of the entries and their slacks together. It usually takes 5 to 30 steps, even on uneven payoffs.
 """
 
 import math
