@@ -69,9 +69,7 @@ def push(opt, params, size, steps):
     """Steps along a constant gradient. Autograd would take as long as they do."""
 
     def closure():
-        for group in opt.param_groups:
-            for param in group["params"]:
-                param.grad = None
+        opt.zero_grad()
         for param in params:
             param.grad = torch.full_like(param, size)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp._algorithm1 import TensorIterate, Tolerances
-from torch_gmp._solvers.measures import Average, Point, shows_not_monotone
+from torch_gmp._solvers.measures import Average, shows_not_monotone
 from torch_gmp._solvers.run import Run, Stop
 from torch_gmp.prox import Setup
 from torch_gmp.prox._setup import inner
@@ -69,7 +69,7 @@ def algorithm2(run: Run) -> None:
             if finished:
                 break
         x = average.point().x
-        centre = run.best = run.judge(Point(x, run.call(x)))
+        centre = run.best = run.evaluated(x)
         stage += 1
         run.squared_distance = first_bound / 2**stage + floor * (1 - 2.0**-stage)
     # Theorem 2 knows no rounding, and each stage rounds the point once for every iteration.

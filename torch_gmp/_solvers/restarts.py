@@ -110,9 +110,6 @@ class Restarts:
     def _gradient(self, point: Point) -> Tensor:
         return point.g if point.count == 1 or self.run.problem.bilinear else self.run.call(point.x)
 
-    def _evaluated(self, x: Tensor) -> Point:
-        return self.run.judge(Point(x, self.run.call(x)))
-
     def _averaged_epoch(self, start: Point, nonsmooth: bool) -> Point:
         run, average = self.run, Average(start.x)
         slack = start.error / 2 if nonsmooth else 0.0
@@ -127,7 +124,7 @@ class Restarts:
                 mean = run.judge(average.point())
                 candidates = [run.judge(Point(points.w, points.g_w)), mean]
                 if not run.problem.bilinear:
-                    candidates.append(self._evaluated(mean.x))
+                    candidates.append(run.evaluated(mean.x))
                 best = min(candidates, key=lambda candidate: candidate.error)
                 run.offer(best)
                 if start.count == 1:

@@ -69,9 +69,10 @@ class Scaling:
     def is_confined(self, setup: Setup, point: Point, travel: Tensor) -> bool:
         """Whether g's values may lie in a subspace. It is tested once, on the scale of `travel`."""
         if self._confined is None:
-            size = sum(x.numel() for part, (x,) in blocks(setup, point.x) if type(plain_of(part)) in span.KEEP_THE_SPAN)
+            is_free = span.free_mask(setup, point.x)
+            size = int(is_free.sum())
             probes = self._probes(setup, point, travel, size + span.SPARE_CALLS)
-            values = (span.free_entries(setup, self._run.call(probe)) for probe in probes)
+            values = (self._run.call(probe)[is_free] for probe in probes)
             self._confined = size > span.MOST_ENTRIES or (size > 0 and not span.fill_the_space(values))
         return self._confined
 

@@ -19,9 +19,10 @@ MOST_ENTRIES = 2000  # the test takes a call for each, and their square in memor
 SPARE_CALLS = 10  # a square random matrix is often nearly singular
 
 
-def free_entries(setup: Setup, x: Tensor) -> Tensor:
-    """Those of the blocks whose steps keep to the span."""
-    return join(piece for part, (piece,) in blocks(setup, x) if type(plain_of(part)) in KEEP_THE_SPAN)
+def free_mask(setup: Setup, x: Tensor) -> Tensor:
+    """The entries of the blocks whose steps keep to the span."""
+    marks = (torch.full_like(piece, type(plain_of(part)) in KEEP_THE_SPAN) for part, (piece,) in blocks(setup, x))
+    return join(marks).view(x.shape).bool()
 
 
 def fill_the_space(vectors: Iterable[Tensor]) -> bool:
@@ -41,8 +42,7 @@ class SeenSpan:
     """
 
     def __init__(self, setup: Setup, start: Tensor) -> None:
-        marks = (torch.full_like(x, type(part) in KEEP_THE_SPAN) for part, (x,) in blocks(setup, start))
-        self._start, self._is_free = start, join(marks).view(start.shape)
+        self._start, self._is_free = start, free_mask(setup, start)
         self._basis, self._longest = start.new_zeros(0, start.numel()), 0.0
 
     def _outside(self, vector: Tensor) -> Tensor:
