@@ -25,6 +25,8 @@ def read_payoffs(A: Any) -> tuple[Tensor, Tensor]:
         entries = A.detach().to_sparse_coo().coalesce()
         indices, values = entries.indices(), entries.values()
     else:
+        if type(A) is np.ndarray and A.dtype == np.float64:  # it is only read, so a copy would waste its size
+            A = torch.from_numpy(np.require(A, requirements=["C", "ALIGNED", "WRITEABLE"]))
         dense = to_tensor("A", A.double() if isinstance(A, Tensor) and not A.is_complex() else A).double()
         return dense, dense.T
     values = to_tensor("A", values).double() if len(values) else indices.new_zeros(0, dtype=torch.float64)
@@ -49,10 +51,10 @@ class Incremental:
         if self._calls % REFRESH_EVERY == 0:
             self._product = strategy @ self._matrix
         else:
-            change = strategy - self._strategy
+            change = (strategy - self._strategy).float()
             rows = change.nonzero().view(-1)
-            starts = self._bags * (len(rows) // len(self._bags))
-            sums = embedding_bag(rows, self._coarse, starts, mode="sum", per_sample_weights=change[rows].float())
+            starts, weights = self._bags * (len(rows) // len(self._bags)), change.index_select(0, rows)
+            sums = embedding_bag(rows, self._coarse, starts, mode="sum", per_sample_weights=weights)
             self._product = torch.add(self._product, sums.sum(0), alpha=self._scale)
         self._strategy: Tensor = strategy
         self._calls += 1
@@ -63,7 +65,8 @@ def incremental_products(matrix: Tensor) -> tuple[Incremental, Incremental]:
     """By the row player's strategy, and by the column player's."""
     # Changes sum to zero, so the matrix may be shifted to where float32 is finest.
     mean, scale = matrix.mean(), float(matrix.amax() - matrix.amin()) or 1.0
-    coarse, rows = matrix.new_empty(matrix.shape, dtype=torch.float32), max(1, CHUNK // matrix.shape[1])
-    for part, out in zip(matrix.split(rows), coarse.split(rows), strict=True):  # in parts, for small temporaries
-        torch.div(part - mean, scale, out=out)
-    return Incremental(matrix, coarse, scale), Incremental(matrix.T, coarse.T.contiguous(), scale)
+    coarse, transposed = (matrix.new_empty(side.shape, dtype=torch.float32) for side in (matrix, matrix.T))
+    rows = max(1, CHUNK // matrix.shape[1])  # at a time, so that temporaries are small and stay in the cache
+    for part, out, turned in zip(matrix.split(rows), coarse.split(rows), transposed.split(rows, 1), strict=True):
+        turned.copy_(out.copy_((part - mean).div_(scale)).T)
+    return Incremental(matrix, coarse, scale), Incremental(matrix.T, transposed, scale)
