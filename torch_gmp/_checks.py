@@ -2,6 +2,11 @@
 
 import math
 import numbers
+import reprlib
+
+import numpy as np
+import torch
+from torch import Tensor
 
 
 def number(
@@ -43,3 +48,19 @@ def choice(name: str, value: object, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
+
+
+def tensor(name: str, value: object) -> Tensor:
+    """A tensor detached, or a copy of any other array. Numbers that torch lacks, such as fractions, become float64."""
+    if isinstance(value, Tensor):
+        return value.detach()
+    if isinstance(value, np.ma.MaskedArray) and np.any(value.mask):
+        raise ValueError(f"{name} has masked entries. Give them values, with its method filled().")
+    try:
+        array = np.array(value, order="C")
+        if array.dtype.type in (np.object_, np.longdouble):
+            array = np.vectorize(float, otypes=[float])(array)  # astype would take None for NaN
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    except (TypeError, ValueError) as error:
+        wanted = "a tensor or an array of numbers, with rows of one length"
+        raise TypeError(f"{name} must be {wanted}, not {reprlib.repr(value)}.") from error

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gmp import _checks
 from torch_gmp._long import copied
 from torch_gmp.prox import Setup, Unconstrained
 from torch_gmp.prox._setup import as_setup
@@ -16,10 +16,7 @@ Export = Callable[[Tensor], Any]
 
 def to_tensor(name: str, value: Any) -> Tensor:
     """A finite real tensor. Whole numbers and Python floats become float64."""
-    try:
-        tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.") from error
+    tensor = _checks.tensor(name, value)
     if tensor.is_complex():
         raise TypeError(f"{name} is complex. Pass its real and imaginary parts, as torch.view_as_real gives them.")
     if tensor.dtype in (torch.float16, torch.bfloat16):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_gmp import _checks
 from torch_gmp._long import copied
 from torch_gmp._solvers.arrays import exporter, setup_or_free, to_tensor
 from torch_gmp._solvers.result import Result
@@ -47,6 +47,7 @@ def solve_vi(
         callback: Called with a `Progress` at each check. A true return value stops the solver.
         writer: A SummaryWriter for M_k, the error and the calls.
 
+    >>> import numpy as np
     >>> from torch_gmp import prox
     >>> result = solve_vi(lambda x: x - np.array([2.0, -1.0]), np.zeros(2), prox=prox.NonNegative(), eps=1e-8)
     >>> result.converged, result.x.round(6)
@@ -60,7 +61,7 @@ def solve_vi(
             value = g(export(x), accuracy) if settings.pass_accuracy else g(export(x))
         if value is None:
             raise TypeError("g returned None. Return the operator's value.")
-        value = value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+        value = _checks.tensor("g's value", value)
         if value.shape != x.shape:
             raise ValueError(f"g must return the shape of its argument, {tuple(x.shape)}, not {tuple(value.shape)}.")
         converted = value.to(x)

@@ -1,11 +1,13 @@
 """Sets that bound each entry separately. Their projections are the same in every diagonal metric."""
 
 import math
+import reprlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_gmp import _checks
 from torch_gmp.prox._setup import Euclidean, Setup
 
 Interval = tuple[float, float]
@@ -25,6 +27,15 @@ class NonNegative(Euclidean):
         return x.clamp(min=0)
 
 
+def _bound(name: str, value: Any) -> Tensor:
+    try:
+        array = _checks.tensor(name, value) if hasattr(value, "__array__") else value  # a list may hold tensors
+        return torch.as_tensor(array, dtype=torch.float64).detach().clone()
+    except TypeError as error:
+        cure = "Write -math.inf or math.inf for no bound."
+        raise TypeError(f"{name} must be a number or an array of numbers, not {reprlib.repr(value)}. {cure}") from error
+
+
 class Box(Euclidean):
     """low <= x <= high. A bound is a number or an array that broadcasts to x, and may be infinite.
 
@@ -33,7 +44,10 @@ class Box(Euclidean):
     """
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low, self.high = (torch.as_tensor(bound, dtype=torch.float64).detach().clone() for bound in (low, high))
+        self.low, self.high = _bound("low", low), _bound("high", high)
+        if any(1 != m != n != 1 for m, n in zip(self.low.shape[::-1], self.high.shape[::-1], strict=False)):
+            shapes = f"{tuple(self.low.shape)} and {tuple(self.high.shape)}"
+            raise ValueError(f"low and high have shapes {shapes}. Give numbers, or arrays that broadcast together.")
         if not bool(((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all()):
             raise ValueError(f"Box({low}, {high}) is empty: give bounds with low <= high and no NaN.")
         self._bounded = bool(self.low.isfinite().all() & self.high.isfinite().all())
