@@ -31,6 +31,12 @@ DOCUMENTED = {
     "clipped-mlp": Run("clipped-mlp", "Adam", 0, lr=0.001, decay=True, ratio=0.1, betas=(0.0, 0.9)),
     "clipped-wgan": Run("clipped-wgan", "Adam", 0, lr=0.003, decay=True, ratio=0.1, betas=(0.0, 0.9)),
     "conv1d-gan": Run("conv1d-gan", "Adam", 0, lr=0.003, decay=True, betas=(0.0, 0.9)),
+    "fine-tuned": Run("fine-tuned", "Adam", 0, lr=0.03, decay=True, ratio=0.3, betas=(0.0, 0.9)),
+    "conditional-gan": Run("conditional-gan", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.0, 0.9)),
+    "transformer-gan": Run("transformer-gan", "Adam", 0, lr=0.003, decay=True, betas=(0.0, 0.9)),
+    "style-gan": Run("style-gan", "Adam", 0, lr=0.03, decay=True, betas=(0.0, 0.99)),
+    "conv-gan": Run("conv-gan", "Adam", 0, lr=0.001, betas=(0.0, 0.9)),
+    "resnet-sn": Run("resnet-sn", "Adam", 0, lr=0.001, betas=(0.0, 0.9)),
 }
 
 
