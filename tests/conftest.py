@@ -10,9 +10,10 @@ import torch
 from torch._dynamo.utils import counters
 from torch._inductor import config
 
-from tests.helpers import PEERS_REQUIRED
+from tests.helpers import PEERS_REQUIRED, ROOT
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for subprocesses too: tiny problems only lose from threads
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.getenv("PYTHONPATH"), str(ROOT / "tests/startup")]))
 torch.set_num_threads(1)
 config.cpp.vec_isa_ok = True  # skips a slow trial build for each set of vector instructions that the processor has
 

@@ -21,6 +21,7 @@ from tests.helpers import (
     leaf,
     oddly_laid_out,
     players,
+    push,
     regression,
     set_bounces,
     snapshot,
@@ -214,7 +215,7 @@ def test_a_layer_that_starts_small_for_its_few_inputs_gets_a_larger_radius(make,
 def test_the_multiplier_of_an_unmet_constraint_does_not_overflow(make, setup):
     multiplier = leaf(torch.zeros(2))
     opt = make([multiplier], maximize=True, prox=setup)
-    train(opt, multiplier.sum, 1300)
+    push(opt, [multiplier], 1, 1300)
     assert opt.state[multiplier]["radius"] == pytest.approx(0.01 * (1 + 1296 / 30) ** 2)
     assert 100 < multiplier.min() <= multiplier.max() < 1300 * opt.diagnostics().groups[0].step_size * 2
 
