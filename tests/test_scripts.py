@@ -126,6 +126,18 @@ def test_a_rematch_falls_back_on_the_documented_settings_if_the_search_misses_th
     assert Rematch(plan).write_report(["dcgan"]).count(line) == 2
 
 
+def test_a_rematch_plays_the_variant_that_it_names(tmp_path):
+    def result(run):
+        score = 2.0 if run.method == "Adam" else run.lr
+        return {"last": {"score": score}, "average": {"score": score}}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    report = Rematch(plan, "StochasticGMP+slow-generator").write_report(["dcgan"])
+    assert "| StochasticGMP+slow-generator | Adam |" in report
+    assert "| dcgan | average | 0.4 | 2 | 0.20 (0.20 to 0.20) | 12 of 12 |" in report
+
+
 def test_a_rematch_shows_a_mixtures_modes_and_good_samples(tmp_path):
     def result(run):
         good = 0.9 if run.method == "Adam" else 0.8
@@ -281,9 +293,11 @@ def test_the_neural_script_on_two_processes(quickly, tmp_path):
 def test_the_rematch_script(quick_neural, tmp_path, capsys):
     quick_neural("--rematch")
     assert (tmp_path / "quick/rematch.md").read_text().count(" of 2 |") == 2
-    with pytest.raises(SystemExit):
-        quick_neural("--rematch", "--methods", "Prodigy")
-    assert "Leave out --methods" in capsys.readouterr().err
+    assert "| StochasticGMP+decay | Adam |" in quick_neural("--rematch", "--methods", "StochasticGMP+decay")
+    for methods in ["Prodigy"], ["StochasticGMP", "StochasticGMP+decay"]:
+        with pytest.raises(SystemExit):
+            quick_neural("--rematch", "--methods", *methods)
+        assert "Leave out --methods, or name one of StochasticGMP, " in capsys.readouterr().err
 
 
 def test_the_speed_script(quickly):

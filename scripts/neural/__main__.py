@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from examples.common.cli import positive
-from scripts.neural.plan import METHODS, USUAL_METHODS, Plan
+from scripts.neural.plan import METHODS, OUR_VARIANTS, USUAL_METHODS, Plan
 from scripts.neural.rematch import Rematch
 from scripts.neural.report import write_report
 from scripts.neural.tasks import TASKS, USUAL_TASKS, Suite
@@ -24,15 +24,16 @@ def main() -> None:
     flags.add_argument("--data-dir", type=Path, default=Path("data"), help="where torchvision keeps data sets")
     flags.add_argument("--out", type=Path, default=Path("runs/neural"), help="each mode has a folder in it")
     args = flags.parse_args()
-    if args.rematch and args.methods != list(USUAL_METHODS):
-        flags.error("--rematch compares StochasticGMP with Adam alone. Leave out --methods.")
+    if args.rematch and args.methods not in (list(USUAL_METHODS), *([variant] for variant in OUR_VARIANTS)):
+        choices = ", ".join(OUR_VARIANTS)
+        flags.error(f"--rematch compares one method of ours with Adam. Leave out --methods, or name one of {choices}.")
     data = "-filled-digits" if args.filled_digits else "-development" if args.development else ""
     out = args.out / (("quick" if args.quick else "full") + data)
     suite = Suite(out, args.data_dir, args.development or args.filled_digits, args.quick, args.filled_digits)
     plan = Plan(suite, seeds=1 if args.quick else 3, wide_sweep=args.wide_sweep)
     use_one_thread()
     suite.prepare(args.tasks)
-    rematch = Rematch(plan)
+    rematch = Rematch(plan, args.methods[0])
     run_in_rounds(rematch.rounds(args.tasks) if args.rematch else plan.rounds(args.tasks, args.methods), args.jobs)
     print(rematch.write_report(args.tasks) if args.rematch else write_report(plan, args.tasks, args.methods))
 

@@ -19,6 +19,7 @@ SLOW_GENERATOR = "StochasticGMP+slow-generator"
 SLOW_CRITIC_LR = SLOW_GENERATOR_LR = 0.4  # chosen on development data
 USUAL_METHODS = ("StochasticGMP", WITH_DECAY, "Adam", "ExtraAdam", "Prodigy", "GMP")
 METHODS = (*USUAL_METHODS, SLOW_CRITIC, SLOW_GENERATOR)
+OUR_VARIANTS = ("StochasticGMP", WITH_DECAY, SLOW_CRITIC, SLOW_GENERATOR)
 SWEPT = ("Adam", "ExtraAdam")
 STRESSED_TASKS = ("dcgan", "ring")
 STRESSED_METHODS = ("StochasticGMP", "Adam")

@@ -37,6 +37,8 @@ DOCUMENTED = {
     "style-gan": Run("style-gan", "Adam", 0, lr=0.03, decay=True, betas=(0.0, 0.99)),
     "conv-gan": Run("conv-gan", "Adam", 0, lr=0.001, betas=(0.0, 0.9)),
     "resnet-sn": Run("resnet-sn", "Adam", 0, lr=0.001, betas=(0.0, 0.9)),
+    "pinn": Run("pinn", "Adam", 0, lr=0.01, decay=True, betas=(0.9, 0.999)),
+    "full-batch": Run("full-batch", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.9, 0.999)),
 }
 
 
@@ -52,6 +54,7 @@ def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
 @dataclass
 class Rematch:
     plan: Plan
+    method: str = "StochasticGMP"
 
     def _records(self, run: Run, offsets: range) -> list[Record]:
         return [self.plan.result(replace(run, seed=run.seed + offset)) for offset in offsets]
@@ -74,7 +77,7 @@ class Rematch:
         return champions
 
     def _ours(self, task: str) -> Run:
-        return self.plan.settings(task, "StochasticGMP")["last"]
+        return self.plan.settings(task, self.method)["last"]
 
     def _documented(self, task: str) -> list[Run]:
         return [replace(DOCUMENTED[task], seed=self.plan.first_seed)] if task in DOCUMENTED else []
@@ -105,7 +108,7 @@ class Rematch:
             yield row(task, iterate, *scores, f"{wins} of {len(ours)}", settings_of(asdict(best)))
 
     def write_report(self, tasks: list[str]) -> str:
-        titles = header("Task", "Iterate", "StochasticGMP", "Adam", "Ratio", "Seeds won", "Adam's settings")
+        titles = header("Task", "Iterate", self.method, "Adam", "Ratio", "Seeds won", "Adam's settings")
         text = "\n".join([titles, *(line for task in tasks for line in self._rows(task))])
         (self.plan.suite.out / "rematch.md").write_text(text + "\n")
         return f"{text}\n\nrematch.md is in {self.plan.suite.out}."
