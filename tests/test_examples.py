@@ -3,6 +3,7 @@ import importlib
 import pickle
 import signal
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -106,14 +107,42 @@ def test_grey_empty_and_missing_folders(tmp_path):
     assert images.load_folder(tmp_path, 8).shape == (1, 1, 8, 8)
 
 
-@pytest.mark.parametrize(("name", "folder"), [("mnist", "MNIST"), ("fashion-mnist", "FashionMNIST")])
-def test_torchvision_idx_files(name, folder, tmp_path):
-    (raw := tmp_path / folder / "raw").mkdir(parents=True)
+def write_idx_files(raw):
+    raw.mkdir(parents=True)
     for split in ("train", "t10k"):
         (raw / f"{split}-images-idx3-ubyte").write_bytes(np.array([2051, 2, 28, 28], ">i4").tobytes() + b"\7" * 1568)
         (raw / f"{split}-labels-idx1-ubyte").write_bytes(np.array([2049, 2], ">i4").tobytes() + b"\3\4")
+
+
+@pytest.mark.parametrize(("name", "folder"), [("mnist", "MNIST"), ("fashion-mnist", "FashionMNIST")])
+def test_torchvision_idx_files(name, folder, tmp_path):
+    write_idx_files(tmp_path / folder / "raw")
     data = images.load_named(name, tmp_path)
     assert (data.images.shape, data.images.unique().tolist(), data.labels.tolist()) == ((2, 1, 28, 28), [7], [3, 4])
+
+
+@pytest.mark.parametrize("part", [slice(0), slice(16), slice(99), slice(16, None)])
+def test_a_damaged_idx_file_is_named_as_such(part, tmp_path):
+    write_idx_files(raw := tmp_path / "MNIST/raw")
+    file = raw / "train-images-idx3-ubyte"
+    file.write_bytes(file.read_bytes()[part])
+    with pytest.raises(SystemExit, match=r"(?s)raw cannot be read.*Delete"):
+        images.load_named("mnist", tmp_path)
+
+
+@pytest.mark.parametrize("files_done", range(4))
+def test_interrupted_unpacking_of_debians_archives_resumes(files_done, monkeypatch, tmp_path):
+    write_idx_files(debian := tmp_path / "debian")
+    for file in list(debian.iterdir()):
+        file.with_suffix(".gz").write_bytes(gzip.compress(file.read_bytes()))
+    monkeypatch.setattr(images, "DEBIAN_FASHION_MNIST", debian)
+    monkeypatch.setattr("torchvision.datasets.mnist.download_and_extract_archive", pytest.fail)
+    with monkeypatch.context() as interrupted:
+        interrupted.setattr(files.os, "fsync", Mock(side_effect=[None] * files_done + [KeyboardInterrupt]))
+        with pytest.raises(KeyboardInterrupt):
+            images.load_named("fashion-mnist", tmp_path)
+    assert len(list((tmp_path / "FashionMNIST/raw").iterdir())) == files_done
+    assert images.load_named("fashion-mnist", tmp_path).labels.tolist() == [3, 4]
 
 
 def test_torchvision_cifar10(run, monkeypatch, tmp_path):
