@@ -4,6 +4,7 @@ import gc
 import os
 from functools import cache
 from importlib import import_module
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -50,6 +51,13 @@ def _digits():
 def digits_read_once(monkeypatch):
     digits = _digits()
     monkeypatch.setattr("examples.common.images._digits", lambda: copy.deepcopy(digits))
+
+
+@pytest.fixture
+def no_downloads(monkeypatch, tmp_path):
+    """As on a machine with no network, and without Debian's Fashion-MNIST."""
+    monkeypatch.setattr("examples.common.images.DEBIAN_FASHION_MNIST", tmp_path / "absent")
+    monkeypatch.setattr("torchvision.datasets.MNIST.download", Mock(side_effect=RuntimeError("no network")))
 
 
 @pytest.fixture

@@ -29,8 +29,9 @@ def run(monkeypatch, digits_read_once):
 
 
 @pytest.mark.parametrize("name", ["dcgan", "wgan_gp", "hinge_gan", "mixtures", "group_robust", "constrained"])
-def test_an_example_leaves_a_picture_and_M_k(run, name, tmp_path):
+def test_an_example_leaves_a_picture_and_M_k(run, name, tmp_path, capsys):
     run(name, tmp_path, "--steps", 3)
+    assert f"scripts/run tensorboard.main --logdir {tmp_path}" in capsys.readouterr().out
     tags = EventAccumulator(str(tmp_path)).Reload().Tags()
     assert any("M_k" in tag for tag in tags["scalars"])
     assert tags["images"]
@@ -128,6 +129,15 @@ def test_a_damaged_idx_file_is_named_as_such(part, tmp_path):
     file.write_bytes(file.read_bytes()[part])
     with pytest.raises(SystemExit, match=r"(?s)raw cannot be read.*Delete"):
         images.load_named("mnist", tmp_path)
+
+
+@pytest.mark.usefixtures("no_downloads")
+@pytest.mark.parametrize("example", ["dcgan", "constrained"])
+@pytest.mark.parametrize("name", ["mnist", "fashion-mnist"])
+def test_a_failed_download_names_the_cures(run, example, name, tmp_path):
+    with pytest.raises(SystemExit, match=r"(?s)no network.*--data-dir.*--data digits") as stopped:
+        run(example, tmp_path, "--data", name, "--data-dir", tmp_path)
+    assert ("Debian" in str(stopped.value)) == (name == "fashion-mnist")
 
 
 @pytest.mark.parametrize("files_done", range(4))

@@ -278,10 +278,19 @@ def test_an_image_task_is_scored_by_a_network_that_is_trained_first(quick_neural
 
 
 def test_tasks_without_images_fetch_none(monkeypatch, tmp_path):
-    monkeypatch.setattr(tasks, "load_named", lambda *_: pytest.fail("images were loaded"))
+    monkeypatch.setattr(tasks, "load_named", lambda *_, **__: pytest.fail("images were loaded"))
     suite = Suite(tmp_path, tmp_path)
     suite.prepare([*tasks.SYNTHETIC])
     assert all(suite.game(task, 8, with_prox=True).forward().isfinite().all() for task in tasks.SYNTHETIC)
+
+
+@pytest.mark.usefixtures("no_downloads")
+def test_without_fashion_mnist_the_script_names_cures_that_it_has(monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", ["neural", "--data-dir", str(tmp_path), "--out", str(tmp_path)])
+    monkeypatch.setattr("scripts.workers.use_one_thread", lambda: None)
+    with pytest.raises(SystemExit, match="Debian's dataset-fashion-mnist") as stopped:
+        runpy.run_module("scripts.neural", run_name="__main__")
+    assert re.findall(r"--[\w-]+", str(stopped.value).splitlines()[-1]) == ["--data-dir", "--development"]
 
 
 def test_the_neural_script_on_two_processes(quickly, tmp_path):

@@ -1,6 +1,7 @@
-"""The flags that every example takes."""
+"""The command line that every example has."""
 
 import argparse
+import shlex
 from pathlib import Path
 
 import torch
@@ -27,3 +28,8 @@ def parse(flags: argparse.ArgumentParser) -> argparse.Namespace:
     torch.manual_seed(args.seed)
     args.out.mkdir(parents=True, exist_ok=True)
     return args
+
+
+def viewing_command(logs: Path) -> str:
+    """Through scripts/run, because TensorBoard is in its environment and may not be on the user's path."""
+    return f"scripts/run tensorboard.main --logdir {shlex.quote(str(logs))}"

@@ -91,7 +91,7 @@ class ImageRun:
         if step < args.steps:
             print(f"Stopped at step {step}. Run the same command to go on.")
             raise SystemExit(130)
-        print(f"Done at step {step}. Samples: {args.out / 'samples.png'}. Curves: tensorboard --logdir {args.out}")
+        print(f"Done at step {step}. Samples: {args.out / 'samples.png'}. Curves: {cli.viewing_command(args.out)}")
 
     def _draw(self, G: nn.Module, optimizer: StochasticGMP, writer: SummaryWriter, step: int) -> None:
         # In training mode BatchNorm uses the batch's statistics, which suit the averaged weights.

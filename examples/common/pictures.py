@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
+from examples.common.cli import viewing_command
+
 
 @contextmanager
 def picture(writer: SummaryWriter, path: Path) -> Iterator[Axes]:
@@ -15,4 +17,4 @@ def picture(writer: SummaryWriter, path: Path) -> Iterator[Axes]:
     yield figure.subplots()
     figure.savefig(path, dpi=120)
     writer.add_figure(path.stem, figure)
-    print(f"Picture: {path}. Curves: tensorboard --logdir {path.parent}")
+    print(f"Picture: {path}. Curves: {viewing_command(path.parent)}")

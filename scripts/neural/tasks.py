@@ -102,9 +102,12 @@ class Suite:
     quick: bool = False
     filled_digits: bool = False
 
+    def _load(self, name: str, train: bool = True) -> Labelled:
+        return load_named(name, self.data_dir, train, digits_flag="--development")
+
     @cached_property
     def _data(self) -> Labelled:
-        data = load_named("digits" if self.development or self.quick else "fashion-mnist", self.data_dir)
+        data = self._load("digits" if self.development or self.quick else "fashion-mnist")
         return data._replace(images=filled(data.images)) if self.filled_digits else data
 
     @cached_property
@@ -120,7 +123,7 @@ class Suite:
         images = to_unit_range(self._data.images)
         with torch.enable_grad():
             network = feature_network(images, self._data.labels, self.out / "features.pt", 100 if self.quick else 1500)
-        unseen = self._data if self.development or self.quick else load_named("fashion-mnist", self.data_dir, False)
+        unseen = self._data if self.development or self.quick else self._load("fashion-mnist", train=False)
         return network, network(to_unit_range(unseen.images))
 
     def prepare(self, tasks: Collection[str] = tuple(TASKS)) -> None:
