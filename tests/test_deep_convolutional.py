@@ -1,4 +1,4 @@
-"""In a deep convolutional network, an outsized layer's radius is capped, and a radius follows shrinking weights."""
+"""The radii of a deep convolutional network: of outsized layers, shrinking weights and biases that start at zero."""
 
 import pytest
 import torch
@@ -69,9 +69,35 @@ def test_a_radius_follows_its_weights_down_to_a_twentieth_and_back(make, shape, 
         assert radius_after(opt, params[0], standing(params), steps) == pytest.approx(share * first)
 
 
+@stochastic
+@pytest.mark.parametrize("setup", [None, prox.Unconstrained()], ids=["fast", "plain"])
+@pytest.mark.parametrize("gains", [0, 5])
+def test_a_bias_that_starts_at_zero_steps_like_the_layers_and_stays_so(make, setup, gains):
+    params = [filled((2,), 0.0), *kernels(4), *(filled((2,), 1.0) for _ in range(gains))]
+    opt = make(params, prox=setup)
+    assert radius_after(opt, params[0], standing(params)) == pytest.approx(0.1)
+    assert radius_after(opt, params[0], standing(params), 40) == pytest.approx(0.1)
+    params[0].data.fill_(5.0)
+    assert radius_after(opt, params[0], standing(params), 4) == pytest.approx(0.5)
+
+
+def test_in_a_group_without_layers_a_bias_that_starts_at_zero_steps_like_the_gains():
+    vectors, layers = [filled((2,), 0.0), filled((2,), 3.0)], kernels(4)
+    opt = StochasticGMP([{"params": vectors}, {"params": layers}])
+    assert radius_after(opt, vectors[0], standing(vectors + layers), 40) == pytest.approx(0.3)
+    assert opt.state[vectors[1]]["radius"] == pytest.approx(0.3)
+
+
+def test_in_a_shallow_network_a_bias_that_starts_at_zero_gets_a_tenth():
+    params = [filled((2,), 0.0), *kernels(3)]
+    assert radius_after(StochasticGMP(params), params[0], standing(params), 40) == pytest.approx(0.01)
+
+
 def test_a_bias_whose_radius_has_fallen_still_travels_far():
-    bias, layers = leaf(torch.zeros(2)), kernels(4)
+    bias, layers = filled((2,), 0.1), kernels(4)
     opt = StochasticGMP([bias, *layers])
+    train(opt, standing([bias, *layers]), 1)
+    bias.data.zero_()
     assert radius_after(opt, bias, standing([bias, *layers]), 700) == pytest.approx(0.01 / 20)
     train(opt, lambda: (bias - 1).square().sum() + standing(layers)(), 3000)
     assert bias.tolist() == pytest.approx([1, 1], abs=0.05)
@@ -99,8 +125,8 @@ def test_which_three_dimensional_tensors_make_a_network_convolutional(shapes, co
 @pytest.mark.parametrize("saved_after", [0, 1, 40])
 def test_a_run_resumes_exactly(make, saved_after):
     def build(_original):
-        params = [leaf(scale * torch.randn(KERNEL)) for scale in (10, 0.1, 0.1, 0.1)]
-        return make(params), lambda: sum(param.square().sum() for param in params)
+        params = [leaf(scale * torch.randn(KERNEL)) for scale in (10, 0.1, 0.1, 0.1)] + [filled((2,), 0.0)]
+        return make(params), lambda: sum((param - 0.05).square().sum() for param in params)
 
     assert_resumes_exactly(build, saved_after)
 
@@ -109,4 +135,11 @@ def test_a_run_from_format_6_goes_on_as_it_would_have():
     """The file holds a run on this loss after 10 steps, and the weights that format 6's release reached after 70."""
     opt, params, later = released_run("format_6_deep")
     train(opt, lambda: sum(param.square().sum() for param in params), 60)
+    torch.testing.assert_close([param.detach() for param in params], later)
+
+
+def test_a_run_whose_zeroed_bias_began_with_a_falling_radius_goes_on_as_it_would_have():
+    """The file holds a run on this loss after 10 steps, and the weights that its release reached after 70."""
+    opt, params, later = released_run("format_10_zeroed_bias")
+    train(opt, lambda: sum((param - 0.05).square().sum() for param in params), 60)
     torch.testing.assert_close([param.detach() for param in params], later)

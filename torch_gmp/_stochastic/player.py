@@ -219,9 +219,13 @@ class Player:
         scale, pace = radii.group_scale(starts.values()), self._pace
         bounded = self._constrained or pace.clipped
         for leaf in leaves:
-            whole = min(radii.first_radius(starts[leaf], scale, bounded), self._room.of(leaf))
-            radius = radii.share_of(whole, leaf.param, pace, leaf in self._gains)
-            leaf.state["radius"] = leaf.state[FIRST_RADIUS] = radius
+            if radii.is_zeroed_vector(starts[leaf], leaf.param, pace):
+                radius = radii.zeroed_vector_radius(starts.values())
+                first = radius / radii.LOWEST_SHARE  # so it starts at its floor
+            else:
+                whole = min(radii.first_radius(starts[leaf], scale, bounded), self._room.of(leaf))
+                first = radius = radii.share_of(whole, leaf.param, pace, leaf in self._gains)
+            leaf.state["radius"], leaf.state[FIRST_RADIUS] = radius, first
 
     def _update_radii(self) -> None:
         pace = self._pace

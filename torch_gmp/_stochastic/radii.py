@@ -1,7 +1,7 @@
 """Each tensor's radius, the scale of its steps."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from statistics import median_low
 from typing import NamedTuple
 
@@ -93,6 +93,17 @@ def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
     # One scale for all layers, such as N(0, 0.02), is too small for those with few inputs. But a problem that is small
     # throughout keeps its scale.
     return max(start.rms, min(SHORTEST_ROW, group.longest_row) / root)
+
+
+def is_zeroed_vector(start: Scale, param: Tensor, pace: Pace) -> bool:
+    """In a deep convolutional network, such a vector has not shrunk, so its radius must not follow it down."""
+    return pace.deep_convolutional and param.dim() == 1 and start.rms < NO_SCALE
+
+
+def zeroed_vector_radius(starts: Collection[Scale]) -> float:
+    """It has no scale of its own, so it steps like the layers. Beside gains alone, it steps like them."""
+    layers = [start for start in starts if start.fan_in > 1]
+    return group_scale(layers).typical_rms if layers else VECTOR_SHARE * group_scale(starts).typical_rms
 
 
 def next_radius(radius: float, first: float, rms: float, room: float, k: int, pace: Pace) -> float:
