@@ -147,6 +147,19 @@ def assert_resumes_exactly(build, steps_before):
     assert_identical(saved, untouched)
 
 
+def filled(shape, rms):
+    return leaf(torch.full(shape, rms))
+
+
+def radius_after(opt, param, loss, steps=1):
+    train(opt, loss, steps)
+    return opt.state[param]["radius"]
+
+
+def standing(params):
+    return lambda: 0 * sum(param.sum() for param in params)
+
+
 def released_run(name):
     """A run that an earlier release saved: its optimizer, its parameters, and what that release reached later."""
     saved = torch.load(ROOT / f"tests/checkpoints/{name}.pt", weights_only=True)

@@ -3,27 +3,14 @@
 import pytest
 import torch
 
-from tests.helpers import assert_resumes_exactly, leaf, released_run, stochastic, train
+from tests.helpers import assert_resumes_exactly, filled, leaf, radius_after, released_run, standing, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 KERNEL = (2, 4, 2, 2)  # a fan-in of 16
 
 
-def filled(shape, rms):
-    return leaf(torch.full(shape, rms))
-
-
 def kernels(count):
     return [filled(KERNEL, 0.1) for _ in range(count)]
-
-
-def radius_after(opt, param, loss, steps=1):
-    train(opt, loss, steps)
-    return opt.state[param]["radius"]
-
-
-def standing(params):
-    return lambda: 0 * sum(param.sum() for param in params)
 
 
 @stochastic
@@ -48,8 +35,8 @@ def test_only_a_layer_far_above_both_usual_scales_is_capped_and_stays_so(make, s
 
 @pytest.mark.parametrize(
     ("others", "setup"),
-    [([KERNEL] * 2, None), ([(2, 16)] * 4, None), ([KERNEL] * 4, prox.Box(-9, 9))],
-    ids=["shallow", "fully connected", "constrained"],
+    [([KERNEL] * 2, None), ([KERNEL] * 4, prox.Box(-9, 9))],
+    ids=["shallow", "constrained"],
 )
 def test_other_networks_keep_the_whole_first_radius(others, setup):
     params = [filled((10, 64), 1.0), *(filled(shape, 0.1) for shape in others)]

@@ -1,10 +1,10 @@
-"""The kind of network that a group belongs to, as told by its tensors' shapes, and the first pace that suits it."""
+"""The kind of network that a group belongs to, as told by its tensors, and the first pace that suits it."""
 
 from itertools import pairwise
 
 from torch import Tensor
 
-from torch_gmp._stochastic.radii import fan_in
+from torch_gmp._stochastic.radii import Scale, fan_in, has_embedding
 from torch_gmp._stochastic.rule import FIRST_M, Pace
 
 KERNEL_DIMS = 4  # or more
@@ -75,3 +75,9 @@ def first_pace(
         guarded=is_free and in_network and not convolutional,
         clipped=clipped,
     )
+
+
+def noting_embedding(pace: Pace, starts: list[Scale]) -> Pace:
+    """Only the start tells an embedding from a layer that has had to grow, and should keep its long steps."""
+    fully_connected = pace.multilayer and not (pace.shares_weights or pace.clipped)
+    return pace._replace(has_embedding=fully_connected and has_embedding(starts))

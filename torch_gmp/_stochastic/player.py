@@ -200,7 +200,7 @@ class Player:
             free = _params([ally for ally in allies if not ally._constrained])
             pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
-            self.group["next_M"] = tuple(pace)
+            self.group["next_M"] = tuple(networks.noting_embedding(pace, self._own_scales()))
 
     def _start_again(self) -> None:
         """Forget a first step that was taken at weights that are gone. Its move stays, and was short."""
@@ -210,9 +210,11 @@ class Player:
             for name in buffer_names(self.group):
                 leaf.buffer(name).zero_()
 
+    def _own_scales(self) -> list[radii.Scale]:
+        return [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
+
     def _scales(self) -> dict[Leaf, radii.Scale]:
-        scales = [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
-        return dict(zip(self._rms, radii.capped(scales) if self._pace.deep_convolutional else scales, strict=True))
+        return dict(zip(self._rms, radii.counted(self._own_scales(), self._pace), strict=True))
 
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = self._scales()

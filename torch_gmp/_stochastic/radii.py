@@ -24,11 +24,12 @@ VECTOR_SHARE = 0.1
 # A layer's n inputs add their steps in one direction, but their random first weights only to sqrt(n). So past this
 # width, a multilayer network's matrices get a share that falls like 1 / sqrt(n).
 BASE_WIDTH = 64
-# The next two hold in a deep convolutional network. A layer far larger than the others, such as an embedding or
-# StyleGAN's mapping, is meant to change slowly, as it does with Adam's one step for all.
+# A layer far larger than the others, such as an embedding or StyleGAN's mapping, is meant to change slowly, as it does
+# with Adam's one step for all.
 LARGEST_SCALE = 2.0  # in usual scales of its group
 # A discriminator that is losing shrinks its head or its last gain. Steps of the first length would then drown them.
-LOWEST_SHARE = 0.05  # of the first radius
+LOWEST_SHARE = 0.05  # of the first radius, in a deep convolutional network
+EMBEDDING_RMS = 0.5  # or more. torch starts an embedding from N(0, 1).
 
 
 class Scale(NamedTuple):
@@ -80,6 +81,24 @@ def capped(scales: list[Scale]) -> list[Scale]:
         return LARGEST_SCALE * max(usual.typical_rms, usual.typical_row / math.sqrt(inputs))
 
     return [Scale(min(rms, cap(inputs)) if inputs > 1 else rms, inputs) for rms, inputs in scales]
+
+
+def has_embedding(starts: list[Scale]) -> bool:
+    """Whether a layer starts as large as an embedding does, and far above the others."""
+    return any(cut.rms < start.rms >= EMBEDDING_RMS for start, cut in zip(starts, capped(starts), strict=True))
+
+
+def _with_capped_vectors(scales: list[Scale]) -> list[Scale]:
+    """A gain, which starts at 1, gets a convolutional network's share. A bias near the layers' scale keeps its own."""
+    cap = LARGEST_SCALE * group_scale(scale for scale in scales if scale.fan_in > 1).typical_rms
+    return [Scale(rms if inputs else min(rms, max(VECTOR_SHARE * rms, cap)), inputs) for rms, inputs in scales]
+
+
+def counted(scales: list[Scale], pace: Pace) -> list[Scale]:
+    """A group's scales, as its radii count them."""
+    if pace.has_embedding:
+        return _with_capped_vectors(capped(scales))
+    return capped(scales) if pace.deep_convolutional else scales
 
 
 def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:

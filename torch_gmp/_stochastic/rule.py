@@ -78,6 +78,7 @@ class Pace(NamedTuple):
     usual_square: float = 0.0  # of the gradient's length, if guarded
     clipped: bool = False  # found at its first or second step
     bounces: float = 0.0  # a count, which rises while the gradient keeps reversing
+    has_embedding: bool = False  # in a fully connected network; settled at the group's first step
 
     @property
     def stiffness(self) -> float:
