@@ -20,6 +20,10 @@ def kernels(count):
     [
         ((10, 64), 1.0, 0.2),  # an embedding: twice the usual rms
         ((10, 4), 1.0, 0.4),  # few inputs: rows twice the usual length
+        ((1024, 64), 1.0, 0.2),  # still a table of classes
+        ((1025, 64), 1.0, 1.0),  # a vocabulary
+        ((1025, 64), 100.0, 2.0),  # a wide mapping network: twice a vocabulary's usual rms
+        ((1025, 16, 2, 2), 1.0, 0.2),  # a kernel is no vocabulary
         ((10, 64), 0.15, 0.15),
         ((10, 4), 0.3, 0.3),
         ((10, 1), 1.0, 1.0),  # no layer

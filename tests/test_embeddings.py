@@ -18,7 +18,7 @@ from tests.helpers import (
 )
 from torch_gmp import StochasticGMP, prox
 
-EMBEDDING, LAYER = (10, 64), (2, 16)
+EMBEDDING, VOCABULARY, LAYER = (10, 64), (1025, 64), (2, 16)
 
 
 def layers(count=3):
@@ -53,6 +53,18 @@ def test_the_embedding_and_the_gains_are_capped_and_stay_so(make, setup):
 def test_other_networks_keep_the_whole_radius(rms, others, setup):
     params = [filled(EMBEDDING, rms), *(filled(shape, 0.02) for shape in others)]
     assert radius_after(StochasticGMP(params, prox=setup), params[0], standing(params), 20) == pytest.approx(rms)
+
+
+@stochastic
+@pytest.mark.parametrize(
+    ("second", "expected"), [(VOCABULARY, [1, 1, 1]), (EMBEDDING, [1, 0.05, 0.1])], ids=["alone", "beside classes"]
+)
+def test_a_vocabulary_keeps_its_radius(make, second, expected):
+    """The classes are cut to 0.04, and then raised to the shortest row that a layer may have."""
+    params = [filled(VOCABULARY, 1.0), filled(second, 1.0), filled((2,), 1.0), *layers()]
+    opt = make(params)
+    for steps in (1, 60):
+        assert radii_after(opt, params, steps)[:3] == pytest.approx(expected)
 
 
 def test_an_embedding_in_a_group_of_its_own_keeps_its_radius():

@@ -211,7 +211,7 @@ class Player:
                 leaf.buffer(name).zero_()
 
     def _own_scales(self) -> list[radii.Scale]:
-        return [radii.Scale(rms, radii.fan_in(leaf.param)) for leaf, rms in self._rms.items()]
+        return [radii.scale_of(leaf.param, rms) for leaf, rms in self._rms.items()]
 
     def _scales(self) -> dict[Leaf, radii.Scale]:
         return dict(zip(self._rms, radii.counted(self._own_scales(), self._pace), strict=True))

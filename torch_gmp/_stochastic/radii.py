@@ -29,7 +29,10 @@ BASE_WIDTH = 64
 LARGEST_SCALE = 2.0  # in usual scales of its group
 # A discriminator that is losing shrinks its head or its last gain. Steps of the first length would then drown them.
 LOWEST_SHARE = 0.05  # of the first radius, in a deep convolutional network
-EMBEDDING_RMS = 0.5  # or more. torch starts an embedding from N(0, 1).
+USUAL_EMBEDDING_RMS = 1.0  # torch starts one from N(0, 1)
+EMBEDDING_RMS = USUAL_EMBEDDING_RMS / 2  # or more
+# A matrix with more rows may be a vocabulary. Each word is seldom seen, so it needs the long steps of its own scale.
+MOST_CLASSES = 1024
 
 
 class Scale(NamedTuple):
@@ -37,6 +40,7 @@ class Scale(NamedTuple):
 
     rms: float
     fan_in: int  # 0 for a vector or a scalar
+    may_be_vocabulary: bool
 
 
 class GroupScale(NamedTuple):
@@ -49,6 +53,10 @@ class GroupScale(NamedTuple):
 
 def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
+
+
+def scale_of(param: Tensor, rms: float) -> Scale:
+    return Scale(rms, fan_in(param), may_be_vocabulary=param.dim() == 2 and param.shape[0] > MOST_CLASSES)
 
 
 def is_weight_norm_gain(param: Tensor, following: Tensor) -> bool:
@@ -77,10 +85,12 @@ def capped(scales: list[Scale]) -> list[Scale]:
     layers = [scale for scale in scales if scale.fan_in > 1]
     usual = group_scale(layers)
 
-    def cap(inputs: int) -> float:
-        return LARGEST_SCALE * max(usual.typical_rms, usual.typical_row / math.sqrt(inputs))
+    def cut(layer: Scale) -> Scale:
+        of_its_kind = USUAL_EMBEDDING_RMS if layer.may_be_vocabulary else 0.0
+        cap = LARGEST_SCALE * max(usual.typical_rms, usual.typical_row / math.sqrt(layer.fan_in), of_its_kind)
+        return layer._replace(rms=min(layer.rms, cap))
 
-    return [Scale(min(rms, cap(inputs)) if inputs > 1 else rms, inputs) for rms, inputs in scales]
+    return [cut(scale) if scale.fan_in > 1 else scale for scale in scales]
 
 
 def has_embedding(starts: list[Scale]) -> bool:
@@ -91,7 +101,11 @@ def has_embedding(starts: list[Scale]) -> bool:
 def _with_capped_vectors(scales: list[Scale]) -> list[Scale]:
     """A gain, which starts at 1, gets a convolutional network's share. A bias near the layers' scale keeps its own."""
     cap = LARGEST_SCALE * group_scale(scale for scale in scales if scale.fan_in > 1).typical_rms
-    return [Scale(rms if inputs else min(rms, max(VECTOR_SHARE * rms, cap)), inputs) for rms, inputs in scales]
+
+    def cut(vector: Scale) -> Scale:
+        return vector._replace(rms=min(vector.rms, max(VECTOR_SHARE * vector.rms, cap)))
+
+    return [scale if scale.fan_in else cut(scale) for scale in scales]
 
 
 def counted(scales: list[Scale], pace: Pace) -> list[Scale]:
