@@ -1,6 +1,8 @@
 import copy
+import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch.distributed import checkpoint as dcp
@@ -42,6 +44,37 @@ def test_resume_is_exact_and_restores_every_prox(make, setup, shape):
         return make([x], prox=setup if original else None), lambda: (x - target).pow(4).sum()
 
     assert_resumes_exactly(build, 4)
+
+
+@every_optimizer
+@pytest.mark.parametrize("number", [np.float64, np.float32])
+def test_options_that_numpy_computed_load_with_weights_only(make, number):
+    x = leaf([1.0])
+    opt = make([{"params": [x], "name": np.str_("G")}])
+    torch.optim.lr_scheduler.LambdaLR(opt, lambda _: number(0.5))
+    opt.param_groups[0].update(weight_decay=number(0.25), maximize=np.False_)
+    train(opt, lambda: x.square().sum(), 5)
+    torch.save(opt.state_dict(), file := io.BytesIO())
+    file.seek(0)
+    twin_x = leaf(x.tolist())
+    twin = make([twin_x])
+    twin.load_state_dict(torch.load(file, weights_only=True))
+    assert [twin.param_groups[0][key] for key in ("name", "lr", "weight_decay", "maximize")] == ["G", 0.5, 0.25, False]
+    train(opt, lambda: x.square().sum(), 5)
+    train(twin, lambda: twin_x.square().sum(), 5)
+    assert torch.equal(x, twin_x)
+
+
+@every_optimizer
+def test_a_saved_lr_does_not_follow_the_schedule(make):
+    x = leaf([1.0])
+    opt = make([x])
+    opt.param_groups[0]["lr"] = torch.tensor(1.0)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(opt, 0.5)
+    train(opt, lambda: x.square().sum(), 1)
+    saved = opt.state_dict()
+    schedule.step()
+    assert (saved["param_groups"][0]["lr"], opt.param_groups[0]["lr"]) == (1, 0.5)
 
 
 class Halfspace(prox.Euclidean):

@@ -8,6 +8,7 @@ into the keys that the live optimizer has, and fails if the file lacks one. So a
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torch_gmp import _options
@@ -58,10 +59,16 @@ def copied(state: State) -> State:
     return {key: value.clone() if isinstance(value, Tensor) else value for key, value in state.items()}
 
 
+def _exported_group(group: Group) -> Group:
+    # A schedule can write NumPy's scalars, which weights_only=True refuses, or fill a tensor in place.
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in copied(group).items()}
+    return plain | {"prox": _codec.encode(group["prox"])}
+
+
 def export(packed: dict[str, Any]) -> dict[str, Any]:
     return {
         "state": {key: copied(state) for key, state in packed["state"].items() if state},
-        "param_groups": [group | {"prox": _codec.encode(group["prox"])} for group in packed["param_groups"]],
+        "param_groups": [_exported_group(group) for group in packed["param_groups"]],
     }
 
 
