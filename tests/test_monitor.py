@@ -50,6 +50,31 @@ def test_two_optimizers_share_a_writer(tmp_path):
     assert scalars["gmp/grad_norm"] == scalars["gmp_2/grad_norm"] == {1: 3}
 
 
+@pytest.mark.parametrize("make", [GMP, StochasticGMP])
+@pytest.mark.parametrize(
+    ("names", "tags"), [(["G", "G", "G"], ["G", "G_2", "G_3"]), (["G", "G", "G_2"], ["G", "G_3", "G_2"])]
+)
+def test_groups_of_one_name_each_get_their_curves(make, names, tags, tmp_path):
+    x, y, z = params = [leaf([1.0]) for _ in names]
+    opt = make([{"params": [param], "name": name} for param, name in zip(params, names, strict=True)])
+    with SummaryWriter(tmp_path) as writer:
+        TensorBoardMonitor(opt, writer)
+        train(opt, lambda: (x + 2 * y + 3 * z).sum(), 1)
+    scalars, _ = read_back(tmp_path)
+    assert [scalars[f"gmp/grad_norm/{tag}"] for tag in tags] == [{1: 1}, {1: 2}, {1: 3}]
+
+
+def test_closing_twice_leaves_a_later_monitor_its_name(tmp_path):
+    opt = GMP([leaf(1.0)])
+    with SummaryWriter(tmp_path) as writer:
+        first = TensorBoardMonitor(opt, writer)
+        first.close()
+        TensorBoardMonitor(opt, writer)
+        first.close()
+        with pytest.raises(ValueError, match="already logs"):
+            TensorBoardMonitor(opt, writer, name="gmp")
+
+
 def test_wrong_arguments_are_refused():
     with pytest.raises(TypeError, match="not Adam"):
         TensorBoardMonitor(torch.optim.Adam([leaf(1.0)]), None)

@@ -1,5 +1,7 @@
 """An optimizer's diagnostics in TensorBoard."""
 
+from collections.abc import Container
+from itertools import chain, count
 from typing import Any, Protocol
 
 from torch.optim import Optimizer
@@ -36,12 +38,24 @@ _LAYOUT = {
 _NAMES_IN_USE = "_torch_gmp_monitors"  # kept on the writer, so that it ends with the writer
 
 
+def _unused(name: str, taken: Container[str]) -> str:
+    return next(choice for choice in chain([name], (f"{name}_{n}" for n in count(2))) if choice not in taken)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """The names, with a number after each repeat."""
+    distinct: list[str] = []
+    for name in names:
+        distinct.append(_unused(name, names + distinct) if name in distinct else name)
+    return distinct
+
+
 class TensorBoardMonitor:
     """Logs an optimizer's diagnostics after its first step and after every `every` steps. It hooks itself in.
 
     Tags are `<name>/M_k`, `step_size`, `grad_norm`, `operator_calls`, `backtracks` or `skipped_steps`, and
-    `certificate`. A value that differs between groups ends in `/<group name>`. The Custom Scalars tab draws
-    like values together.
+    `certificate`. A value that differs between groups ends in `/<group name>`, with "_2" and so on after a name
+    that repeats. The Custom Scalars tab draws like values together.
 
     Args:
         optimizer: A `GMP` or `StochasticGMP`, or Lightning's or Accelerate's wrapper of one.
@@ -64,8 +78,7 @@ class TensorBoardMonitor:
         self._names: set[str] = getattr(writer, _NAMES_IN_USE)
         if name in self._names:
             raise ValueError(f"A monitor named {name!r} already logs to this writer. Close it, or pick another name.")
-        defaults = ("gmp" if number == 1 else f"gmp_{number}" for number in range(1, len(self._names) + 2))
-        self._name = name or next(default for default in defaults if default not in self._names)
+        self._name = name or _unused("gmp", self._names)
         self._names.add(self._name)
         self._logged = 0
         self._hook = optimizer.register_step_post_hook(self._after_step)
@@ -74,6 +87,7 @@ class TensorBoardMonitor:
         """Stop logging."""
         self._hook.remove()
         self._names.discard(self._name)
+        self._names = set()  # closing again must not free the name from a later monitor
 
     @uncompiled
     def _after_step(self, *_: object) -> None:
@@ -86,8 +100,8 @@ class TensorBoardMonitor:
     def _scalars(self) -> dict[str, float]:
         report = self._optimizer.diagnostics()
         scalars: dict[str, float] = {"operator_calls": report.operator_calls}
-        for group in report.groups:
-            suffix = f"/{group.name}" if len(report.groups) > 1 else ""
+        for name, group in zip(_distinct([group.name for group in report.groups]), report.groups, strict=True):
+            suffix = f"/{name}" if len(report.groups) > 1 else ""
             scalars["M_k" if isinstance(self._optimizer, GMP) else f"M_k{suffix}"] = group.M
             scalars |= {f"step_size{suffix}": group.step_size, f"grad_norm{suffix}": group.grad_norm}
         if isinstance(self._optimizer, GMP):
