@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from tests.helpers import assert_identical, closure_of, every_optimizer, leaf, reevaluating, regression, train
-from torch_gmp import GMP, StochasticGMP
+from tests.test_prox import every_setup
+from torch_gmp import GMP, StochasticGMP, prox, solve_constrained, solve_saddle, solve_vi
 
 
 def test_grad_scaler_matches_unscaled_training_and_skips_overflow():
@@ -42,6 +43,45 @@ def test_autocast_around_the_step_equals_autocast_in_the_closure(make):
                 return model.state_dict()["0.weight"].clone(), loss()
 
     assert_identical(run(True), run(False))
+
+
+@every_optimizer
+@every_setup
+def test_autocast_leaves_every_prox_alone(make, setup, shape):
+    start, target = torch.rand(shape), torch.randn(shape)
+
+    def run(enabled):
+        x = leaf(start)
+        opt = make([x], prox=setup)
+        with torch.autocast("cpu", enabled=enabled):
+            train(opt, lambda: (x - target).square().sum(), 4)
+            return x.detach(), opt.diagnostics().certificate
+
+    assert_identical(run(True), run(False))
+
+
+@pytest.mark.parametrize("solver", [solve_vi, solve_saddle, solve_constrained])
+def test_autocast_reaches_the_users_functions_but_not_the_solver(solver):
+    A, b, start, seen = torch.randn(30, 30), torch.randn(30), torch.zeros(30), set()
+
+    def spied(function):
+        def call(*args):
+            seen.add((A @ A).dtype)
+            return function(*args)
+
+        return call
+
+    problem = {  # with no operation that autocast lowers
+        solve_vi: (spied(lambda x: ((A - A.T) * x).sum(1) + 0.1 * x + b), start, prox.Ball(3)),
+        solve_saddle: (spied(lambda u, v: (u[:, None] * A * v).sum() + ((u - b) ** 2 - v**2).sum()), start, start),
+        solve_constrained: (spied(lambda x: (x - b - 2).square().sum()), spied(lambda x: x - 1), start),
+    }[solver]
+    expected = solver(*problem, eps=1e-3)
+    seen.clear()
+    with torch.autocast("cpu", torch.float16):
+        result = solver(*problem, eps=1e-3, callback=spied(lambda _: False))
+    assert seen == {torch.float16}
+    assert_identical((result.x, result.gap, result.residual), (expected.x, expected.gap, expected.residual))
 
 
 @every_optimizer

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
+from torch_gmp._autocast import with_present_autocast
 from torch_gmp._solvers.arrays import exporter, gradients, scalar, setup_or_free, to_tensor
 from torch_gmp._solvers.feasibility import conflicting
 from torch_gmp._solvers.measures import stationarity
@@ -85,6 +86,7 @@ def solve_constrained(
     """
     settings, start, home = read_settings(eps, options), to_tensor("x0", x0), setup_or_free(prox)
     functions = [constraints] if callable(constraints) else list(constraints)
+    f, *functions = (with_present_autocast(function, start.device) for function in (f, *functions))
     if settings.method == "algorithm2":
         raise ValueError("A Lagrangian is linear in the multipliers, so it is not strongly monotone. Leave out mu.")
     if settings.method == "paper" and multiplier_bound is None:

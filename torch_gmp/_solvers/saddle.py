@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from torch_gmp._autocast import with_present_autocast
 from torch_gmp._solvers.arrays import exporter, gradients, scalar, setup_or_free, to_tensor
 from torch_gmp._solvers.result import SaddleResult
 from torch_gmp._solvers.run import Problem
@@ -35,6 +36,7 @@ def solve_saddle(
     """
     settings, starts = read_settings(eps, options), (to_tensor("u0", u0), to_tensor("v0", v0))
     setup = Product([setup_or_free(prox_u), setup_or_free(prox_v)], [start.shape for start in starts])
+    f = with_present_autocast(f, starts[0].device)
 
     def value(u: Tensor, v: Tensor, accuracy: float) -> Tensor:
         return scalar("f", f(u, v, accuracy) if settings.pass_accuracy else f(u, v))

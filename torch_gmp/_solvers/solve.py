@@ -3,10 +3,12 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torch_gmp._autocast import with_present_autocast, without_autocast
 from torch_gmp._solvers.alternating import alternating
 from torch_gmp._solvers.paper import algorithm1, algorithm2
 from torch_gmp._solvers.restarts import restarted
@@ -20,7 +22,10 @@ _NO_GUARANTEE = ("not_monotone", "not_finite")
 def execute(problem: Problem, settings: Settings) -> tuple[Run, Stop]:
     default = restarted if problem.halves is None else alternating
     methods: dict[str, Callable[[Run], None]] = {"restarted": default, "algorithm2": algorithm2}
-    with torch.no_grad():
+    device = problem.start.device
+    if settings.callback is not None:
+        settings = replace(settings, callback=with_present_autocast(settings.callback, device))
+    with torch.no_grad(), without_autocast(device):
         run = Run(problem, settings)
         try:
             with run.bar:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
+from torch_gmp._autocast import with_present_autocast
 from torch_gmp._long import copied
 from torch_gmp._solvers.arrays import exporter, setup_or_free, to_tensor
 from torch_gmp._solvers.result import Result
@@ -54,6 +55,7 @@ def solve_vi(
     (True, array([2., 0.]))
     """
     settings, start, export = read_settings(eps, options), to_tensor("x0", x0), exporter(x0)
+    g = with_present_autocast(g, start.device)
 
     def operator(x: Tensor, accuracy: float) -> Tensor:
         # Copies in and out, because g may change its argument or return the same buffer at every call.

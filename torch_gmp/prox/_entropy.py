@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gmp._autocast import without_autocast
 from torch_gmp.prox._setup import Setup, inner
 from torch_gmp.prox._simplex import onto_simplex, require_rows
 
@@ -62,7 +63,8 @@ def _spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _compose(values: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors * values) @ vectors.mT
+    with without_autocast(vectors.device):
+        return (vectors * values) @ vectors.mT
 
 
 def _matrix_log(x: Tensor) -> Tensor:
