@@ -112,3 +112,47 @@ def test_a_late_average_gives_each_phase_of_a_cycle_its_usual_weight(period):
     for phase in range(period):
         steps = range(100_000 + phase, 130_000, period)
         assert sum(map(average_share, steps)) == pytest.approx(sum(9 / (k + 8) for k in steps), rel=0.03)
+
+
+UNUSUAL_BUFFERS = {
+    "COO": lambda: torch.eye(3).to_sparse(),
+    "CSR": lambda: torch.eye(3).to_sparse_csr(),
+    "BSC": lambda: torch.eye(3).to_sparse_bsc(1),
+    "inference": torch.inference_mode()(lambda: torch.eye(3)),
+    "nested": lambda: torch.nested.nested_tensor([torch.ones(2), torch.ones(3)]),
+}
+
+
+@every_optimizer
+@pytest.mark.filterwarnings("ignore:.*(beta state|prototype stage)")
+@pytest.mark.parametrize("kind", UNUSUAL_BUFFERS)
+def test_unusual_buffers_change_nothing_and_are_put_back(make, kind):
+    (model, loss), (twin, twin_loss) = regression(), regression()
+    model.register_buffer("unusual", buffer := UNUSUAL_BUFFERS[kind]())
+    opt = make(model.parameters())
+    train(opt, loss, 2)
+    with opt.averaged(model):
+        model.unusual = torch.zeros(3)
+    train(opt, loss, 2)
+    train(make(twin.parameters()), twin_loss, 4)
+    assert model.unusual is buffer
+    assert_identical(list(model.parameters()), list(twin.parameters()))
+
+
+def test_a_buffer_from_inference_mode_gets_its_values_back():
+    model, _ = regression()
+    with torch.inference_mode():
+        model.register_buffer("cache", torch.ones(3))
+    with StochasticGMP(model.parameters()).averaged(model), torch.inference_mode():
+        model.cache.zero_()
+    assert model.cache.tolist() == [1, 1, 1]
+
+
+def test_a_buffer_that_cannot_be_restored_does_not_lock_the_optimizer():
+    model, loss = regression()
+    model.register_buffer("cache", torch.ones(3))
+    opt = StochasticGMP(model.parameters())
+    with pytest.raises(AttributeError, match="cache"), opt.averaged(model):
+        del model.cache
+    train(opt, loss, 1)
+    assert opt.diagnostics().steps == 1

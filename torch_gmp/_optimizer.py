@@ -134,9 +134,9 @@ class MinimaxOptimizer(Optimizer):
         finally:
             for (weights, _), saved in zip(swaps, present, strict=True):
                 weights.copy_(saved)
-            buffers.restore()
             torch.clear_autocast_cache()
             self._workspace.averaged_depth -= 1
+            buffers.restore()  # last, so that an error here does not lock the optimizer
 
     def diagnostics(self) -> Diagnostics:
         """M_k, step sizes, gradient norms, counts and the certificate, after the last step."""
