@@ -123,3 +123,19 @@ def test_out_of_iterations_still_gives_a_true_bound():
 def test_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [lambda: solve_saddle(lambda u, v: u * v, 1.0, 1.0), lambda: solve_constrained(torch.square, torch.neg, 1.0)],
+)
+def test_inference_mode_is_named_and_its_cure_works(solve):
+    with torch.inference_mode(), pytest.raises(ValueError, match=r"inference_mode.*no_grad"):
+        solve()
+    with torch.no_grad():
+        assert solve().converged
+
+
+def test_a_callback_must_be_a_function():
+    with pytest.raises(TypeError, match="callback must be a function"):
+        solve_matrix_game([[1.0]], callback=True)

@@ -95,6 +95,22 @@ def test_every_setup_reaches_a_planted_solution(setup, shape):
     assert (result.x - solution).square().sum() <= 1e-3  # the gap bounds it, as mu = 1
 
 
+@pytest.mark.parametrize("number", [np.float32, lambda value: torch.tensor(value, dtype=torch.float32)])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "plain", "factor": 2.0}, {"mu": 1.0, "distance": 4.0}], ids=["default", "plain", "mu"]
+)
+def test_options_in_float32_leave_the_result_in_full_precision(options, number):
+    A, b = monotone_matrix(6, strong=1.0), torch.randn(6)
+    options = options | {"initial_M": 3.0, "delta_u": 2.0**-20, "delta_pu": 2.0**-20}
+    coarse = {key: value if key == "method" else number(value) for key, value in options.items()}
+    expected, result = (
+        solve_vi(lambda x: A @ x + b, torch.zeros(6), prox.Ball(1), 1e-2, **given) for given in (options, coarse)
+    )
+    assert torch.equal(result.x, expected.x)
+    for field in ("gap", "bound", "squared_distance", "M"):
+        assert repr(getattr(result, field)) == repr(getattr(expected, field))
+
+
 def test_complementarity_in_numpy_says_that_its_residual_is_no_gap():
     A, b = monotone_matrix(20).numpy(), torch.randn(20).numpy()
     buffer = np.empty(20)

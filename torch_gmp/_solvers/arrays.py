@@ -46,9 +46,15 @@ def scalar(name: str, value: Any) -> Tensor:
     return value.reshape(())
 
 
+def no_gradient(name: str) -> ValueError:
+    if torch.is_inference_mode_enabled():
+        return ValueError(f"{name} has no gradient inside torch.inference_mode(). Use torch.no_grad() in its place.")
+    return ValueError(f"{name} has no gradient. Compute it from its arguments with torch, without detach or item.")
+
+
 def gradients(name: str, value: Tensor, inputs: list[Tensor]) -> list[Tensor]:
     """Zero for an input that `value` does not depend on, unless it depends on none."""
     found = torch.autograd.grad(value, inputs, allow_unused=True) if value.requires_grad else [None]
     if all(grad is None for grad in found):
-        raise ValueError(f"{name} has no gradient. Compute it from its arguments with torch, without detach or item.")
+        raise no_gradient(name)
     return [torch.zeros_like(x) if grad is None else grad for x, grad in zip(inputs, found, strict=True)]

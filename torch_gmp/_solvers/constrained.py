@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_gmp import _checks
 from torch_gmp._autocast import with_present_autocast
-from torch_gmp._solvers.arrays import exporter, gradients, scalar, setup_or_free, to_tensor
+from torch_gmp._solvers.arrays import exporter, gradients, no_gradient, scalar, setup_or_free, to_tensor
 from torch_gmp._solvers.feasibility import conflicting
 from torch_gmp._solvers.measures import stationarity
 from torch_gmp._solvers.result import ConstrainedResult
@@ -109,7 +109,7 @@ def solve_constrained(
     with torch.enable_grad():
         first = values(home.project(start).clone().requires_grad_(), settings.eps / 2)
     if not first.requires_grad:
-        raise ValueError("constraints has no gradient. Compute it from x with torch, without detach or item.")
+        raise no_gradient("constraints")
     bound = None if multiplier_bound is None else _checks.number("multiplier_bound", multiplier_bound, above=0)
     setup = Product([home, NonNegative() if bound is None else NonNegativeBall(bound)], [start.shape, len(first)])
     problem = _Lagrangian(objective, values, setup, join([start, start.new_zeros(len(first))]), x0)

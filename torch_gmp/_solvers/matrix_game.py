@@ -38,7 +38,8 @@ def solve_matrix_game(
         raise ValueError(f"Strategies lie on the simplex, so prox must be Simplex() or Entropy(), not {prox!r}.")
     if settings.method == "algorithm2" or settings.pass_accuracy:
         raise ValueError("A matrix game is exact and not strongly monotone. Leave out mu and pass_accuracy.")
-    settings = replace(settings, memory=options.get("memory") or 0)  # the support changes too often to gain from it
+    if options.get("memory") is None:
+        settings = replace(settings, memory=0)  # the support changes too often to gain from it
     setup = Product([prox or Simplex()] * 2, matrix.shape)
     start = torch.cat([torch.full((n,), 1 / n, dtype=torch.float64, device=matrix.device) for n in matrix.shape])
 

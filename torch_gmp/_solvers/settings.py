@@ -1,7 +1,7 @@
 """The options that all solvers take."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TypedDict
 
 from torch_gmp import _checks
@@ -64,16 +64,26 @@ def read_settings(eps: float, options: Options) -> Settings:
     for key, methods in _METHODS_THAT_USE.items():
         if key in given and settings.method not in methods:
             raise ValueError(f"{key} has no effect with method={settings.method!r}. Use method={methods[0]!r}.")
-    _checks.count("max_iterations", settings.max_iterations, at_least=1)
-    _checks.count("memory", settings.memory, at_least=0)
-    _checks.number("initial_M", settings.initial_M, above=0)
-    _checks.number("factor", settings.factor, above=1)
-    _checks.number("delta_u", settings.delta_u, at_least=0)
-    _checks.number("delta_pu", settings.delta_pu, at_least=0)
-    if settings.method == "algorithm2":
-        _checks.number("mu, the operator's constant of strong monotonicity,", settings.mu, above=0)
-    if settings.distance is not None:
-        _checks.number("distance", settings.distance, above=0)
     if settings.writer is not None:
         require_writer(settings.writer)
-    return settings
+    if settings.callback is not None and not callable(settings.callback):
+        raise TypeError(f"callback must be a function of a Progress, not {settings.callback!r}.")
+    return _with_python_numbers(settings)
+
+
+def _with_python_numbers(settings: Settings) -> Settings:
+    """A float32 tensor or NumPy scalar would round M and the bounds to its own precision."""
+    mu, distance = settings.mu, settings.distance
+    if settings.method == "algorithm2":
+        mu = _checks.number("mu, the operator's constant of strong monotonicity,", mu, above=0)
+    return replace(
+        settings,
+        max_iterations=_checks.count("max_iterations", settings.max_iterations, at_least=1),
+        memory=_checks.count("memory", settings.memory, at_least=0),
+        initial_M=_checks.number("initial_M", settings.initial_M, above=0),
+        factor=_checks.number("factor", settings.factor, above=1),
+        delta_u=_checks.number("delta_u", settings.delta_u, at_least=0),
+        delta_pu=_checks.number("delta_pu", settings.delta_pu, at_least=0),
+        mu=mu,
+        distance=None if distance is None else _checks.number("distance", distance, above=0),
+    )
