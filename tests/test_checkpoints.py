@@ -77,6 +77,16 @@ def test_a_saved_lr_does_not_follow_the_schedule(make):
     assert (saved["param_groups"][0]["lr"], opt.param_groups[0]["lr"]) == (1, 0.5)
 
 
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+@pytest.mark.parametrize("shapes", [[2, 3], [(1, 2), (3, 1)]])
+def test_a_product_whose_shapes_are_arrays_is_saved(array, shapes):
+    def build(original):
+        x, setup = leaf(torch.ones(5)), prox.Product([prox.Ball(), prox.NonNegative()], array(shapes))
+        return GMP([x], prox=setup if original else None), lambda: (x + 1).square().sum()
+
+    assert_resumes_exactly(build, 2)
+
+
 class Halfspace(prox.Euclidean):
     def project(self, x, metric=None):
         return x.clamp(max=0.5)

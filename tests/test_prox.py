@@ -169,8 +169,14 @@ def test_a_ball_in_a_metric_keeps_what_is_inside_and_pulls_in_along_its_normal(m
         (lambda: prox.Spectrahedron().project(torch.zeros(2, 3)), "square"),
         (lambda: prox.Product([prox.Ball()], [2]).project(torch.zeros(3)), "vector of 2 entries"),
         (lambda: prox.Product([prox.Ball()], [2, 3]), "one shape"),
+        (lambda: prox.Product([prox.Ball()], [(2, -1)]), "whole number from 0"),
     ],
 )
 def test_bad_setups_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_product_refuses_a_shape_of_floats():
+    with pytest.raises(TypeError, match="whole number"):
+        prox.Product([prox.Ball()], [2.0])

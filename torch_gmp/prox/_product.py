@@ -1,6 +1,7 @@
 """Products of setups, on one flat vector."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +14,19 @@ from torch_gmp.prox._setup import Setup, as_setup
 
 def join(parts: Iterable[Tensor]) -> Tensor:
     return torch.cat([part if part.dim() == 1 else part.reshape(-1) for part in parts])
+
+
+def _sides(shape: Any) -> tuple[int, ...]:
+    """In Python's own integers, which a checkpoint can hold."""
+    problem = f"A Product shape is a whole number from 0 or a tuple of them, not {shape!r}."
+    several = shape.ndim > 0 if hasattr(shape, "ndim") else isinstance(shape, Iterable)
+    try:
+        sides = tuple(map(operator.index, shape if several else [shape]))
+    except TypeError:
+        raise TypeError(problem) from None
+    if any(side < 0 for side in sides):
+        raise ValueError(problem)
+    return sides
 
 
 class Product(Setup):
@@ -29,7 +43,7 @@ class Product(Setup):
         self, setups: Sequence[Setup], shapes: Sequence[int | Sequence[int]], weights: Sequence[float] | None = None
     ) -> None:
         self.setups = [as_setup(setup) for setup in setups]
-        self.shapes = [(shape,) if isinstance(shape, int) else tuple(shape) for shape in shapes]
+        self.shapes = [_sides(shape) for shape in shapes]
         given = [1.0] * len(self.setups) if weights is None else weights
         self.weights = [_checks.number("a Product weight", weight, above=0) for weight in given]
         if not 0 < len(self.setups) == len(self.shapes) == len(self.weights):
