@@ -138,4 +138,4 @@ def test_inference_mode_is_named_and_its_cure_works(solve):
 
 def test_a_callback_must_be_a_function():
     with pytest.raises(TypeError, match="callback must be a function"):
-        solve_matrix_game([[1.0]], callback=True)
+        solve_matrix_game([[2, -1], [-1, 1]], callback=True)

@@ -188,6 +188,8 @@ class Run:
                 settings.writer.add_scalar(f"solver/{tag}", value, self.iterations)
         if settings.callback is None:
             return False
+        if not callable(settings.callback):
+            raise TypeError(f"callback must be a function of a Progress, not {settings.callback!r}.")
         x = self.problem.export(self.best.x)
         state = Progress(x=x, error=error, iterations=self.iterations, operator_calls=self.calls, M=self.M)
         return bool(settings.callback(state))

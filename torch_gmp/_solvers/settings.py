@@ -66,8 +66,6 @@ def read_settings(eps: float, options: Options) -> Settings:
             raise ValueError(f"{key} has no effect with method={settings.method!r}. Use method={methods[0]!r}.")
     if settings.writer is not None:
         require_writer(settings.writer)
-    if settings.callback is not None and not callable(settings.callback):
-        raise TypeError(f"callback must be a function of a Progress, not {settings.callback!r}.")
     return _with_python_numbers(settings)
 
 
