@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar, cast
 
 import torch
+from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -15,6 +16,11 @@ def _is_on(device: torch.device) -> bool:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return torch.autocast(device.type, enabled=False) if _is_on(device) else nullcontext()
+
+
+def unlowered_matmul(left: Tensor, right: Tensor) -> Tensor:
+    with without_autocast(left.device):
+        return left @ right
 
 
 def with_present_autocast(function: Function, device: torch.device) -> Function:

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_gmp._autocast import unlowered_matmul
 from torch_gmp._leaf import Leaf
 from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic import radii
@@ -32,7 +33,7 @@ def _overlap_and_pairs(leaf: Leaf) -> Tensor:
         return rows.new_zeros(2)
     rows = rows - rows[:, :1]  # leaves a constant row exactly zero, which taking its mean away may not
     units = torch.nn.functional.normalize(rows - rows.mean(1, keepdim=True))
-    correlations = (units @ units.T).to(rows.dtype).triu(1)  # autocast may have lowered the product
+    correlations = unlowered_matmul(units, units.T).triu(1)
     return torch.stack([(length - 1) * correlations.square().sum(), rows.new_full((), math.comb(count, 2))])
 
 

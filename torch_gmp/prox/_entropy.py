@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_gmp._autocast import without_autocast
+from torch_gmp._autocast import unlowered_matmul
 from torch_gmp.prox._setup import Setup, inner
 from torch_gmp.prox._simplex import onto_simplex, require_rows
 
@@ -63,8 +63,7 @@ def _spectrum(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _compose(values: Tensor, vectors: Tensor) -> Tensor:
-    with without_autocast(vectors.device):
-        return (vectors * values) @ vectors.mT
+    return unlowered_matmul(vectors * values, vectors.mT)
 
 
 def _matrix_log(x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
-from torch_gmp._autocast import without_autocast
+from torch_gmp._autocast import unlowered_matmul
 from torch_gmp.prox._setup import Setup, inner
 from torch_gmp.prox._simplex import L1Ball
 
@@ -130,9 +130,4 @@ class NuclearBall(_PowerNorm):
             raise ValueError(f"{self!r} needs a matrix, not shape {tuple(x.shape)}.")
         # A non-finite matrix must give NaN, which is a rejected trial, and not an error.
         left, values, right = torch.linalg.svd(x.nan_to_num(0, 0, 0), full_matrices=False)
-
-        def rebuild(sizes: Tensor) -> Tensor:
-            with without_autocast(x.device):
-                return (left * sizes) @ right
-
-        return values + 0 * x.sum(), rebuild
+        return values + 0 * x.sum(), lambda sizes: unlowered_matmul(left * sizes, right)
