@@ -1,5 +1,4 @@
 import copy
-import io
 import pickle
 
 import numpy as np
@@ -17,6 +16,7 @@ from tests.helpers import (
     leaf,
     regression,
     snapshot,
+    through_a_file,
     train,
 )
 from tests.test_prox import SETUPS
@@ -54,11 +54,9 @@ def test_options_that_numpy_computed_load_with_weights_only(make, number):
     torch.optim.lr_scheduler.LambdaLR(opt, lambda _: number(0.5))
     opt.param_groups[0].update(weight_decay=number(0.25), maximize=np.False_)
     train(opt, lambda: x.square().sum(), 5)
-    torch.save(opt.state_dict(), file := io.BytesIO())
-    file.seek(0)
     twin_x = leaf(x.tolist())
     twin = make([twin_x])
-    twin.load_state_dict(torch.load(file, weights_only=True))
+    twin.load_state_dict(through_a_file(opt.state_dict()))
     assert [twin.param_groups[0][key] for key in ("name", "lr", "weight_decay", "maximize")] == ["G", 0.5, 0.25, False]
     train(opt, lambda: x.square().sum(), 5)
     train(twin, lambda: twin_x.square().sum(), 5)
