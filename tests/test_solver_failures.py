@@ -136,6 +136,7 @@ def test_inference_mode_is_named_and_its_cure_works(solve):
         assert solve().converged
 
 
-def test_a_callback_must_be_a_function():
-    with pytest.raises(TypeError, match="callback must be a function"):
+@pytest.mark.parametrize("autocast", [False, True])
+def test_a_callback_must_be_a_function(autocast):
+    with torch.autocast("cpu", enabled=autocast), pytest.raises(TypeError, match="callback must be a function"):
         solve_matrix_game([[2, -1], [-1, 1]], callback=True)

@@ -23,7 +23,7 @@ def execute(problem: Problem, settings: Settings) -> tuple[Run, Stop]:
     default = restarted if problem.halves is None else alternating
     methods: dict[str, Callable[[Run], None]] = {"restarted": default, "algorithm2": algorithm2}
     device = problem.start.device
-    if settings.callback is not None:
+    if callable(settings.callback):
         settings = replace(settings, callback=with_present_autocast(settings.callback, device))
     with torch.no_grad(), without_autocast(device):
         run = Run(problem, settings)
