@@ -186,6 +186,8 @@ class StochasticGMP(MinimaxOptimizer):
         if squares:
             for player in players:
                 player.settle(players)
+                player.check_new_weights()
+            for player in players:
                 player.advance()
             self._record(steps=first["steps"] + 1, operator_calls=first["operator_calls"] + calls, skipped_in_a_row=0)
         return True

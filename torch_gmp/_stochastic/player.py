@@ -14,7 +14,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bounces, bursts, clipping, networks, pretraining, radii, rule, strays
+from torch_gmp._stochastic import bounces, bursts, clipping, masks, networks, pretraining, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit, packable_interval
@@ -216,6 +216,15 @@ class Player:
     def _scales(self) -> dict[Leaf, radii.Scale]:
         return dict(zip(self._rms, radii.counted(self._own_scales(), self._pace), strict=True))
 
+    def check_new_weights(self) -> None:
+        if new := self._new_leaves():
+            scales = self._scales()
+            for leaf in new:
+                masks.check(leaf, scales[leaf].rms)
+
+    def _new_leaves(self) -> list[Leaf]:
+        return [leaf for leaf in self.active if not leaf.state["step"]]
+
     def _give_first_radii(self, leaves: list[Leaf]) -> None:
         starts = self._scales()
         scale, pace = radii.group_scale(starts.values()), self._pace
@@ -233,7 +242,7 @@ class Player:
         pace = self._pace
         for leaf, scale in self._scales().items():
             state = leaf.state
-            if k := state["step"]:
+            if (k := state["step"]) and math.isfinite(scale.rms):
                 rms = radii.share_of(scale.rms, leaf.param, pace, leaf in self._gains)
                 room = self._room.of(leaf)
                 state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, room, k, pace)
@@ -243,7 +252,7 @@ class Player:
         group["grad_norm"] = math.sqrt(sum(self._grad_squares))
         if not active:
             return
-        if new := [leaf for leaf in active if not leaf.state["step"]]:
+        if new := self._new_leaves():
             self._give_first_radii(new)
         if self._follows_test:
             self._update_radii()

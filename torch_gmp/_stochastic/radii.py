@@ -75,7 +75,7 @@ def share_of(scale: float, param: Tensor, pace: Pace, is_gain: bool) -> float:
 
 
 def group_scale(starts: Iterable[Scale]) -> GroupScale:
-    scaled = [start for start in starts if start.rms >= NO_SCALE]
+    scaled = [start for start in starts if NO_SCALE <= start.rms < math.inf]
     rows = [start.rms * math.sqrt(start.fan_in) for start in scaled if start.fan_in] or [math.inf]
     return GroupScale(median_low([start.rms for start in scaled] or [DEFAULT_RADIUS]), median_low(rows), max(rows))
 

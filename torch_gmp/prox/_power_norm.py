@@ -73,7 +73,7 @@ class _PowerNorm(Setup):
 
     def project(self, x: Tensor) -> Tensor:
         sizes, rebuild = self._split(x)
-        return x if sizes.sum() <= self.radius else rebuild(L1Ball(self.radius).project(sizes))
+        return rebuild(L1Ball(self.radius).project(sizes)) if sizes.sum() > self.radius else x
 
     def norm(self, x: Tensor) -> Tensor:
         return self._split(x)[0].sum()
