@@ -140,3 +140,13 @@ def test_a_stall_on_a_saturating_loss_is_reported():
     position, slope = leaf(2.0), leaf(0.1)
     with pytest.warns(RuntimeWarning, match=r"pass lr=0\.5"):
         train(GMP(players(position, slope)), lambda: -torch.nn.functional.softplus(slope * position), 50)
+
+
+@pytest.mark.parametrize("lr", [1e-2, 1e-4, 1e-6])
+def test_a_small_lr_shortens_the_step_like_its_root(lr):
+    x = leaf([1.0])
+    opt = GMP([x], eps=1e-15)
+    opt.param_groups[0]["lr"] = lr
+    train(opt, lambda: x @ x / 2, 30)
+    longest = math.sqrt(lr / (2 - lr))  # that passes test (13) at a curvature of 1
+    assert longest / 2 < opt.diagnostics().groups[0].step_size <= longest

@@ -57,7 +57,7 @@ def warn_if_left_from_adam(who: str, lr: float) -> None:
     if 0 < lr < ADAM_LIKE_LR:
         warnings.warn(
             f"lr={lr:g} looks like a learning rate left over from Adam. {who} finds its own step size and lr "
-            f"multiplies it, so steps will be {1 / lr:.0f} times too short. Leave lr out.",
+            "multiplies it, so steps will be far too short. Leave lr out.",
             stacklevel=5,
         )
 
