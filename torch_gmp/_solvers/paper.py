@@ -33,7 +33,10 @@ def algorithm1(run: Run) -> None:
     setup, eps, early = run.problem.setup, run.settings.eps, run.settings.method == "plain"
     D = setup.max_divergence(run.start)
     if math.isinf(D) and not early:
-        raise ValueError('The paper\'s stopping rule needs a bounded set. Give a bounded prox, or use method="plain".')
+        raise ValueError(
+            "The paper's stopping rule needs a bounded set. Give a bounded prox, with max_divergence if it is your "
+            'own, or use method="plain".'
+        )
     computable = setup.support(run.start) is not None
     first = run.first_point()
     for points, average in _iterations(run, setup, first.x, first.g):

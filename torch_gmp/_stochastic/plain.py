@@ -1,5 +1,7 @@
 """The rule on one tensor in any prox setup, written for reading. The fast paths are tested equal to it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -56,8 +58,9 @@ class PlainUnit:
             weights = self._setup.project(weights)
         if self._diagonal:
             return weights.square().sum().view(1)
-        if self._leaf.state["step"] == 0 and self._setup.support(weights) is not None:
-            return weights.new_full((1,), 2 * self._setup.max_divergence(weights))
+        starts_bounded = self._leaf.state["step"] == 0 and self._setup.support(weights) is not None
+        if starts_bounded and not math.isinf(D := self._setup.max_divergence(weights)):  # a user's setup may not know D
+            return weights.new_full((1,), 2 * D)
         return self._setup.norm(weights).square().view(1)
 
     def _gradient(self, step: Step) -> Tensor:
