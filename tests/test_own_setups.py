@@ -1,10 +1,10 @@
-"""A geometry of the user's own, with each choice of the methods that docs/prox.md calls optional."""
+"""Setups of the user's own: with each choice of the optional methods, and with the slips that are easy to make."""
 
 import pytest
 import torch
 
 from tests.helpers import every_optimizer, leaf, train
-from torch_gmp import prox, solve_vi
+from torch_gmp import GMP, StochasticGMP, prox, solve_constrained, solve_saddle, solve_vi
 
 REQUIRED = ("step", "project", "norm", "dual_norm", "divergence")
 TARGET = torch.tensor([0.1, 0.2, 0.3, 0.4])
@@ -37,3 +37,51 @@ def test_a_solver_finds_the_solution(optional):
 def test_the_papers_rule_names_the_method_that_a_bounded_set_lacks():
     with pytest.raises(ValueError, match="max_divergence"):
         solve_vi(lambda x: x - TARGET, UNIFORM, own_entropy(["support"]), method="paper")
+
+
+class Cube(prox.Euclidean):
+    def project(self, x, metric=None):
+        return x.clamp(0, 1)
+
+    def support(self, g):
+        return g.clamp(min=0).sum()
+
+
+class CubeWithFloatSupport(Cube):
+    def support(self, g):
+        return float(super().support(g))
+
+
+class CubeInNumPy(Cube):
+    def project(self, x, metric=None):
+        return x.numpy().clip(0, 1)
+
+
+def distance(x):
+    return (x - TARGET).square().sum()
+
+
+def certificate(setup):
+    x = leaf(UNIFORM)
+    opt = GMP([x], prox=setup)
+    train(opt, lambda: distance(x), 10)
+    return opt.diagnostics().certificate
+
+
+GAPS = {
+    "GMP": certificate,
+    "vi": lambda setup: solve_vi(lambda x: x - TARGET, UNIFORM, setup, 1e-4).gap,
+    "saddle": lambda setup: solve_saddle(lambda u, v: distance(u) + u @ v, UNIFORM, UNIFORM, setup, setup, 1e-4).gap,
+    "constrained": lambda setup: solve_constrained(distance, lambda x: x[3] - 0.3, UNIFORM, setup, 1e-4).gap,
+}
+
+
+@pytest.mark.parametrize("gap", GAPS.values(), ids=GAPS)
+def test_support_may_be_a_plain_number(gap):
+    assert gap(CubeWithFloatSupport()) == gap(Cube()) < 0.1
+
+
+@pytest.mark.parametrize("use", [*GAPS.values(), lambda setup: StochasticGMP([leaf(UNIFORM)], prox=setup)])
+def test_a_projection_that_is_no_tensor_is_named(use):
+    with pytest.raises(TypeError, match=r"CubeInNumPy\.project returned ndarray.*new_tensor"):
+        use(CubeInNumPy())

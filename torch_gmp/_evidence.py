@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp._long import room_for, summed
-from torch_gmp.prox._setup import Setup, inner
+from torch_gmp.prox._setup import Setup, inner, support_as_tensor
 
 
 def accumulate(mean_x: Tensor, mean_g: Tensor, x: Tensor, g: Tensor, share: float) -> Tensor:
@@ -32,7 +32,7 @@ def next_covariance(covariance: float, term: float, share: float) -> float:
 
 def gap_terms(setup: Setup, x: Tensor, g: Tensor) -> Tensor | None:
     """max <g, x - u> over Q, and the error that one rounding of x and g can cause in it."""
-    support = setup.support(torch.neg(g, out=room_for(g)))
+    support = support_as_tensor(setup, torch.neg(g, out=room_for(g)))
     if support is None:
         return None
     rounding = torch.finfo(x.dtype).eps * (summed(lambda x, g: inner(g.abs(), x.abs()), x, g) + support.abs())

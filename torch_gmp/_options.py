@@ -14,7 +14,7 @@ from torch_gmp import _checks
 from torch_gmp._leaf import plain, state_dtype
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import Ball, Box, NonNegative, Setup, Unconstrained
-from torch_gmp.prox._setup import as_setup
+from torch_gmp.prox._setup import as_setup, checked_projection
 
 Group = dict[str, Any]
 
@@ -92,4 +92,4 @@ def require_fit(param: Tensor, setup: Setup | None) -> None:
             "or use NonNegative or a Box of two numbers."
         )
     if param.numel():
-        setup.project(plain(param).to(state_dtype(param)))
+        checked_projection(setup, plain(param).to(state_dtype(param)))

@@ -18,6 +18,7 @@ from torch_gmp._solvers.settings import Options, read_settings
 from torch_gmp._solvers.solve import solve
 from torch_gmp.prox import NonNegative, NonNegativeBall, Product, Setup
 from torch_gmp.prox._product import join
+from torch_gmp.prox._setup import checked_projection
 
 Function = Callable[..., Tensor]
 
@@ -107,7 +108,7 @@ def solve_constrained(
         return join(found).to(x.dtype)
 
     with torch.enable_grad():
-        first = values(home.project(start).clone().requires_grad_(), settings.eps / 2)
+        first = values(checked_projection(home, start).clone().requires_grad_(), settings.eps / 2)
     if not first.requires_grad:
         raise no_gradient("constraints")
     bound = None if multiplier_bound is None else _checks.number("multiplier_bound", multiplier_bound, above=0)

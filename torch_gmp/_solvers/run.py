@@ -15,6 +15,7 @@ from torch_gmp._solvers.measures import Point, shows_not_monotone, stationarity
 from torch_gmp._solvers.result import Progress, Status
 from torch_gmp._solvers.settings import Settings
 from torch_gmp.prox import Setup
+from torch_gmp.prox._setup import checked_projection
 
 RANGE_OF_M = 1e40  # how far one line search may raise M
 FAR = 1e12  # iterates this many times larger than the start have no solution to go to
@@ -60,7 +61,7 @@ class Run:
         self.problem, self.settings = problem, settings
         self.tolerances = Tolerances(settings.eps, settings.delta_u, settings.delta_pu, problem.setup.exact)
         self.target = settings.eps + 2 * settings.delta_u + 2 * settings.delta_pu
-        self.start = problem.setup.project(problem.start)
+        self.start = checked_projection(problem.setup, problem.start)
         self.iterations = self.calls = 0
         self.M = settings.initial_M
         self.best = Point(self.start, torch.zeros_like(self.start))

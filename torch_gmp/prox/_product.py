@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_gmp import _checks
-from torch_gmp.prox._setup import Setup, as_setup
+from torch_gmp.prox._setup import Setup, as_setup, checked_projection, support_as_tensor
 
 
 def join(parts: Iterable[Tensor]) -> Tensor:
@@ -72,7 +72,7 @@ class Product(Setup):
         return join(setup.step(z_i, g_i, M * weight, share) for setup, weight, z_i, g_i in self._blocks(z, g))
 
     def project(self, x: Tensor) -> Tensor:
-        return join(setup.project(x_i) for setup, _, x_i in self._blocks(x))
+        return join(checked_projection(setup, x_i) for setup, _, x_i in self._blocks(x))
 
     def norm(self, x: Tensor) -> Tensor:
         norms = [setup.norm(x_i) * math.sqrt(weight) for setup, weight, x_i in self._blocks(x)]
@@ -87,8 +87,9 @@ class Product(Setup):
         return torch.stack(parts).sum()
 
     def support(self, g: Tensor) -> Tensor | None:
-        parts = [setup.support(g_i) for setup, _, g_i in self._blocks(g)]
-        return None if any(part is None for part in parts) else torch.stack(parts).sum()
+        parts = [support_as_tensor(setup, g_i) for setup, _, g_i in self._blocks(g)]
+        known = [part for part in parts if part is not None]
+        return torch.stack(known).sum() if len(known) == len(parts) else None
 
     def max_divergence(self, z: Tensor) -> float:
         return float(sum(weight * setup.max_divergence(z_i) for setup, weight, z_i in self._blocks(z)))

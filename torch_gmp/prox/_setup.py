@@ -102,6 +102,23 @@ class Euclidean(Setup):
         return self  # its divergence does not depend on the centre
 
 
+def checked_projection(setup: Setup, x: Tensor) -> Tensor:
+    """For the first use of a setup, which may be the user's own."""
+    point = setup.project(x)
+    if not isinstance(point, Tensor):
+        raise TypeError(
+            f"{type(setup).__name__}.project returned {type(point).__name__}. It must return the projected point as a "
+            "tensor like its argument: x.new_tensor(array) makes one of a NumPy array."
+        )
+    return point
+
+
+def support_as_tensor(setup: Setup, g: Tensor) -> Tensor | None:
+    """A user's setup may return a plain number."""
+    support = setup.support(g)
+    return support if support is None or isinstance(support, Tensor) else g.new_tensor(support)
+
+
 def as_setup(prox: object) -> Setup:
     if isinstance(prox, Setup):
         return prox
