@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer
 
-from torch_gmp import _checkpoint, _options
+from torch_gmp import _checkpoint, _options, _switches
 from torch_gmp._buffers import BufferSnapshot
 from torch_gmp._diagnostics import Diagnostics, GroupDiagnostics
 from torch_gmp._leaf import Leaf, State, plain
@@ -55,6 +55,9 @@ class MinimaxOptimizer(Optimizer):
 
     def _certificate(self) -> float | None:
         return None
+
+    def _restart_average(self) -> None:
+        """Forget the weight of the points so far, if it is kept."""
 
     @property
     def _shared_keys(self) -> list[str]:
@@ -122,7 +125,8 @@ class MinimaxOptimizer(Optimizer):
         if not modules and any(map(is_dtensor, self._params())):
             raise RuntimeError("FSDP caches gathered weights, so name the sharded model: optimizer.averaged(model).")
         buffers = BufferSnapshot(modules)
-        swaps = [(plain(param), plain(state["average"])) for param, state in self.state.items() if state.get("step")]
+        stepped = [(param, state) for param, state in self.state.items() if state.get("step")]
+        swaps = [(plain(param), plain(state["average"])) for param, state in stepped if "average" in state]
         present = [weights.clone() for weights, _ in swaps]
         self._workspace.averaged_depth += 1
         try:
@@ -153,6 +157,7 @@ class MinimaxOptimizer(Optimizer):
         """A copy of the state, which `torch.load(..., weights_only=True)` can read."""
         self._refuse_inside_average("Saving the optimizer")
         self._workspace.mailbox.deliver()
+        self._add_switched_on_buffers()
         with self.register_state_dict_post_hook(lambda _, packed: _checkpoint.export(packed), prepend=True):
             return super().state_dict()
 
@@ -226,10 +231,25 @@ class MinimaxOptimizer(Optimizer):
         workspace = self._workspace
         if workspace.layout_key != self._layout_key(options):
             workspace.mailbox.deliver()
+            for group in self.param_groups:
+                _options.checked({"prox": group["prox"]})
+            self._add_switched_on_buffers()
+            for _, state, needed in self._states_and_needs():
+                _switches.drop_unneeded(state, needed)
             workspace.layout = [build(group, self._leaves(group)) for group in self.param_groups]
             workspace.layout_key = self._layout_key(options)
             workspace.telltales = [state.get(self._TELLTALE) for state in self.state.values()]
         return workspace.layout
+
+    def _states_and_needs(self) -> Iterator[tuple[Tensor, State, tuple[str, ...]]]:
+        for group in self.param_groups:
+            needed = self._state_keys(group)
+            yield from ((param, self.state[param], needed) for param in group["params"] if self.state.get(param))
+
+    def _add_switched_on_buffers(self) -> None:
+        for param, state, needed in self._states_and_needs():
+            if "average" in _switches.add_missing(param, state, needed):
+                self._restart_average()
 
     def _layout_key(self, options: tuple[str, ...]) -> object:
         # The workspace keeps all of these objects alive, so their ids cannot be reused.

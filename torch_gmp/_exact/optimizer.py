@@ -15,6 +15,7 @@ from torch_gmp._leaf import Leaf
 from torch_gmp._optimizer import MinimaxOptimizer, Params
 from torch_gmp._options import Group
 from torch_gmp._replay import Closure, Replay, SkippedBatch
+from torch_gmp._sharding import is_dtensor
 from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
 
@@ -161,7 +162,7 @@ class GMP(MinimaxOptimizer):
         first, parts, M = self.param_groups[0], iterate.parts, accepted.M
         states = [leaf.state for part in parts for leaf in part.leaves]
         if not all(state["step"] for state in states):
-            self._record(weight_sum=0.0, averaged_points=0)
+            self._restart_average()
         weight = max(float(group["lr"]) for group in self.param_groups) / M
         share = weight / (first["weight_sum"] + weight)
         for part in parts:
@@ -173,6 +174,9 @@ class GMP(MinimaxOptimizer):
         self._record(weight_sum=first["weight_sum"] + weight)
         for group in self.param_groups:
             group.update(step_size=float(group["lr"]) / M, grad_norm=math.sqrt(iterate.grad_squares[id(group)]))
+
+    def _restart_average(self) -> None:
+        self._record(weight_sum=0.0, averaged_points=0)
 
     def _watch_for_stall(self, squares: float) -> None:
         """Where g(w) = 0, test (13) holds with equality and z_next = z, however far w is from z."""
@@ -208,12 +212,28 @@ class GMP(MinimaxOptimizer):
     def _state_keys(self, group: Group) -> tuple[str, ...]:
         return ("step", "average") if group["average"] else ("step",)
 
+    def _lay_out_evidence(self, group: Group, leaf: Leaf) -> None:
+        """A certificate needs the gradient at every point of the average, but a loop can bound a set at any step."""
+        setup, state = group["prox"], leaf.state
+        # A gradient taken at rounded weights proves nothing about the average.
+        possible = group["average"] and leaf.size and not (leaf.low_precision or is_dtensor(leaf.param))
+        if possible and setup is not None and setup.support(leaf.zeros()) is not None:
+            if state["step"] and "mean_gradient" not in state:
+                self._restart_average()
+            leaf.keep("mean_gradient", leaf.zeros())
+            state.setdefault("covariance", 0.0)
+        else:
+            state.pop("mean_gradient", None)
+            state.pop("covariance", None)
+
     def _parts_of(self, group: Group, leaves: list[Leaf]) -> list[Part]:
         if any(param.requires_grad and is_lazy(param) for param in group["params"]):
             raise RuntimeError(
                 "GMP lays out the weights before it calls the closure, but a lazy parameter has no shape yet. "
                 "Run the model on one batch first, or freeze the parameter if it is never used."
             )
+        for leaf in leaves:
+            self._lay_out_evidence(group, leaf)
         return [*parts_of(group, leaves, self._workspace.fused)]
 
     def _parts(self) -> list[Part]:

@@ -7,7 +7,7 @@ from torch_gmp import _evidence
 from torch_gmp._algorithm1 import TensorIterate
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
-from torch_gmp._sharding import Mailbox, is_dtensor
+from torch_gmp._sharding import Mailbox
 from torch_gmp.prox import Setup
 
 
@@ -20,10 +20,6 @@ class PlainPart:
         self._found, self.exact = leaf.zeros(), self._setup.exact
         if group["average"]:
             leaf.keep("average", leaf.zeros())
-            # A gradient taken at rounded weights proves nothing about the average.
-            if not (leaf.low_precision or is_dtensor(leaf.param)) and self._setup.support(self._found) is not None:
-                leaf.keep("mean_gradient", leaf.zeros())
-                leaf.state.setdefault("covariance", 0.0)
 
     def _operator(self, point: Tensor) -> Tensor:
         grad = self._leaf.grad()
