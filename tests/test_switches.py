@@ -1,5 +1,7 @@
 """Options and dtypes that a loop changes between steps."""
 
+import math
+
 import pytest
 import torch
 
@@ -108,3 +110,17 @@ def test_a_class_in_place_of_a_setup_is_named(make):
         approach(opt, x, 1)
     switch(opt, prox=None)
     assert_identical(snapshot(opt), before)
+
+
+def test_a_parameter_that_was_frozen_for_a_while_has_no_finite_certificate():
+    x, other = leaf([0.9, 0.9]), leaf([0.9, 0.9])
+    opt = GMP([x, other], prox=BOX, initial_M=1e3, factor=1.001)
+    for trainable, steps in ((True, 1), (False, 100), (True, 1)):
+        x.requires_grad_(trainable)
+        train(opt, lambda: (x - TARGET).square().sum() + 0 * other.sum(), steps)
+    opt.load_state_dict(through_a_file(opt.state_dict()))
+    assert opt.diagnostics().certificate == math.inf
+
+    opt.add_param_group({"params": [leaf([0.0])]})  # which starts the average again
+    approach(opt, x, 2)
+    assert (average_of(opt, x) - TARGET).square().sum() <= opt.diagnostics().certificate < math.inf

@@ -1,5 +1,7 @@
 """One parameter's share of an iteration in any prox setup, as the paper writes it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -57,9 +59,11 @@ class PlainPart:
 
     def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
         leaf, points = self._leaf, self._points
+        frozen = leaf.param.grad is None and not leaf.param.requires_grad  # its gradient is unknown, not zero
 
         def receive(read: list[float]) -> None:
-            leaf.state["covariance"] = _evidence.next_covariance(leaf.state["covariance"], read[0], share)
+            before = leaf.state["covariance"] if share < 1 else 0.0
+            leaf.state["covariance"] = math.inf if frozen else _evidence.next_covariance(before, read[0], share)
 
         if "mean_gradient" in leaf.state:
             term = _evidence.accumulate(
