@@ -20,6 +20,7 @@ from scripts.neural.filled_digits import filled
 from scripts.neural.image_scores import frechet_distance, precision_recall
 from scripts.neural.plan import Plan
 from scripts.neural.rematch import Rematch, ratio_with_interval
+from scripts.neural.stress import Stress
 from scripts.neural.tasks import IMAGE_GANS, Suite
 from scripts.neural.training import Run, Trainer
 from scripts.speed import games, hard, loops, rows
@@ -146,6 +147,45 @@ def test_a_rematch_shows_a_mixtures_modes_and_good_samples(tmp_path):
     plan = Plan(Suite(tmp_path, tmp_path))
     plan.result = result
     assert "| ring | last | 8, 80% | 8, 90% | 2.00 (2.00 to 2.00) | 0 of 12 |" in Rematch(plan).write_report(["ring"])
+
+
+def test_a_stress_test_gives_adam_its_documented_settings_and_reports_only_the_runs_that_it_planned(tmp_path):
+    seen = []
+
+    def result(run):
+        seen.append(run)
+        if run.method == "Adam":
+            assert (run.lr, run.decay, run.ratio, run.betas) == (0.003, True, 3.0, (0.5, 0.999))
+            return {"last": {"score": 4.0}, "average": {"score": 10.0}}
+        assert run == Run("group-robust", "StochasticGMP", run.seed, run.condition)
+        return {iterate: {"score": 2.0 ** (run.seed - 100)} for iterate in sweep.ITERATES}
+
+    plan = Plan(Suite(tmp_path, tmp_path, development=True))
+    plan.result = result
+    for job in Stress(plan).rounds(["group-robust"])[0]:
+        job()
+    planned = seen.copy()
+    report = Stress(plan).write_report(["group-robust"])
+    assert len(planned) == len(set(seen)) == 2 * (7 * 3 + 1)
+    assert "| batch 16 | 0.50 / 0.20 |" in report
+    assert "| 10 times as long | 0.25 / 0.10 |" in report
+    assert "| batch 16 | 2.000 (1.000 to 4.000) / 2.000 (1.000 to 4.000) | 4.000 / 10.000 |" in report
+
+
+@pytest.mark.parametrize("failing", [["Adam"], ["StochasticGMP"], ["StochasticGMP", "Adam"]])
+def test_a_stress_test_names_who_diverged_even_on_one_seed(tmp_path, failing):
+    def result(run):
+        if run.method in failing and (run.condition, run.seed) == ("batch 16", 2):
+            return {iterate: {"score": math.inf} for iterate in sweep.ITERATES} | {
+                "diverged": "the weights are not finite"
+            }
+        return {iterate: {"score": 0.0, "modes": 25, "good": 1.0} for iterate in sweep.ITERATES}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    report = Stress(plan).write_report(["grid"])
+    assert f"| batch 16 | {' and '.join(failing)} diverged |" in report
+    assert "| batch 256 | 1.00 / 1.00 |" in report
 
 
 def test_the_ratios_interval_pairs_the_seeds():
@@ -307,6 +347,26 @@ def test_the_rematch_script(quick_neural, tmp_path, capsys):
         with pytest.raises(SystemExit):
             quick_neural("--rematch", "--methods", *methods)
         assert "Leave out --methods, or name one of StochasticGMP, " in capsys.readouterr().err
+
+
+def test_the_stress_script(quick_neural, tmp_path):
+    quick_neural("--stress")
+    assert (tmp_path / "quick/stress.md").read_text().count("| constrained | ") == len(CONDITIONS) - 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "cure"),
+    [
+        (["--methods", "Prodigy"], "Leave out --methods"),
+        (["--wide-sweep"], "Leave out --methods and --wide-sweep"),
+        (["--tasks", "pinn"], "Choose from dcgan, "),
+        (["--rematch"], "not allowed with argument --stress"),
+    ],
+)
+def test_the_stress_script_refuses_what_it_would_ignore(quick_neural, capsys, flags, cure):
+    with pytest.raises(SystemExit):
+        quick_neural("--stress", *flags)
+    assert cure in capsys.readouterr().err
 
 
 def test_the_speed_script(quickly):

@@ -45,3 +45,4 @@ CONDITIONS = {
     "5 critic steps": Condition(critic_steps=5),
     "10 times as long": Condition(length=10),
 }
+CHANGED = tuple(name for name in CONDITIONS if name != "usual")

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 
 from scripts.neural import sweep
-from scripts.neural.conditions import CONDITIONS
+from scripts.neural.conditions import CHANGED, CONDITIONS
 from scripts.neural.tasks import Suite
 from scripts.neural.training import Run, measure
 from scripts.store import Record, Store
@@ -72,8 +72,7 @@ class Plan:
     def rounds(self, tasks: list[str], methods: list[str]) -> list[list[Callable[[], object]]]:
         """Pieces of work, the longest first. Those of one round share no run, and the second needs the sweeps."""
         by_length = sorted(methods, key=lambda method: method not in SWEPT)
-        changed = [name for name in reversed(CONDITIONS) if name != "usual"]
         return [
             [partial(self.comparison, task, method) for method in by_length for task in tasks],
-            [partial(self.stress, *pair, name) for name in changed for pair in stressed(tasks, methods)],
+            [partial(self.stress, *pair, name) for name in reversed(CHANGED) for pair in stressed(tasks, methods)],
         ]
