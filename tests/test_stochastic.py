@@ -193,6 +193,25 @@ def test_a_tensor_of_zeros_takes_its_radius_from_its_group(make, others, shape, 
 @pytest.mark.parametrize(
     ("shape", "others", "setup", "radius"),
     [
+        ((3, 16), [(2, 1600)], None, 0.1),
+        ((3, 16), [(2, 64)], None, 0.04),
+        ((3, 16), [(2, 4), (2, 4), (2, 1600)], None, 0.02),
+        ((3, 16), [(2, 1600)], prox.NonNegative(), 0.02),
+        ((1600, 16), [(16, 1600)], None, 0.02),  # LoRA's pair
+        ((3, 1, 4, 4), [(2, 1600)], None, 0.02),
+    ],
+)
+def test_a_zeroed_head_with_few_inputs_gets_a_larger_radius(make, shape, others, setup, radius):
+    params = [leaf(torch.zeros(shape)), *(leaf(torch.full(size, 0.02)) for size in others)]
+    opt = make(params, prox=setup)
+    train(opt, lambda: 0 * sum(param.sum() for param in params), 1)
+    assert opt.state[params[0]]["radius"] == pytest.approx(radius, rel=1e-3)
+
+
+@stochastic
+@pytest.mark.parametrize(
+    ("shape", "others", "setup", "radius"),
+    [
         ((3, 1, 4, 4), [(1, 1600)], None, 0.1),
         ((3, 16), [(1, 1600)], prox.Unconstrained(), 0.1),
         ((3, 16), [(1, 64), (0, 1600)], None, 0.04),

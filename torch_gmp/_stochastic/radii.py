@@ -12,7 +12,7 @@ from torch_gmp._stochastic.rule import Pace
 NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they must move
 DEFAULT_RADIUS = 1e-2
 LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
-SHORTEST_ROW = 0.4  # at any other layer's radius
+SHORTEST_ROW = 0.4  # at the radius of any other layer, or of a zeroed head
 USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
@@ -41,6 +41,7 @@ class Scale(NamedTuple):
     rms: float
     fan_in: int  # 0 for a vector or a scalar
     may_be_vocabulary: bool
+    narrows: bool  # a matrix with fewer rows than columns, as a head is, and the zeroed half of a LoRA pair is not
 
 
 class GroupScale(NamedTuple):
@@ -56,7 +57,8 @@ def fan_in(param: Tensor) -> int:
 
 
 def scale_of(param: Tensor, rms: float) -> Scale:
-    return Scale(rms, fan_in(param), may_be_vocabulary=param.dim() == 2 and param.shape[0] > MOST_CLASSES)
+    rows, columns = param.shape if param.dim() == 2 else (0, 0)
+    return Scale(rms, fan_in(param), may_be_vocabulary=rows > MOST_CLASSES, narrows=0 < rows < columns)
 
 
 def is_weight_norm_gain(param: Tensor, following: Tensor) -> bool:
@@ -115,17 +117,24 @@ def counted(scales: list[Scale], pace: Pace) -> list[Scale]:
     return capped(scales) if pace.deep_convolutional else scales
 
 
+def _zeroed_layer_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
+    root, radius = math.sqrt(start.fan_in), group.typical_rms
+    if start.narrows and not constrained and math.isfinite(group.longest_row):
+        # A head behind a layer with many more inputs needs larger weights than that layer's.
+        radius = max(radius, min(SHORTEST_ROW, group.longest_row) / root)
+    # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
+    return min(radius, LONGEST_ROW * group.typical_row / root)
+
+
 def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
     """A tensor's own scale, or its group's typical one if it starts near zero."""
-    root = math.sqrt(start.fan_in)
     if start.rms < NO_SCALE:
-        # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
-        return min(group.typical_rms, LONGEST_ROW * group.typical_row / root) if root else group.typical_rms
+        return _zeroed_layer_radius(start, group, constrained) if start.fan_in else group.typical_rms
     if constrained or start.fan_in < 2:
         return start.rms
     # One scale for all layers, such as N(0, 0.02), is too small for those with few inputs. But a problem that is small
     # throughout keeps its scale.
-    return max(start.rms, min(SHORTEST_ROW, group.longest_row) / root)
+    return max(start.rms, min(SHORTEST_ROW, group.longest_row) / math.sqrt(start.fan_in))
 
 
 def is_zeroed_vector(start: Scale, param: Tensor, pace: Pace) -> bool:
