@@ -166,7 +166,7 @@ def test_a_stress_test_gives_adam_its_documented_settings_and_reports_only_the_r
         job()
     planned = seen.copy()
     report = Stress(plan).write_report(["group-robust"])
-    assert len(planned) == len(set(seen)) == 2 * (7 * 3 + 1)
+    assert len(planned) == len(set(seen)) == 2 * (5 * 3 + 3)
     assert "| batch 16 | 0.50 / 0.20 |" in report
     assert "| 10 times as long | 0.25 / 0.10 |" in report
     assert "| batch 16 | 2.000 (1.000 to 4.000) / 2.000 (1.000 to 4.000) | 4.000 / 10.000 |" in report

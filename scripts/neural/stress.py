@@ -26,7 +26,9 @@ class Stress:
 
     def _runs(self, task: str, method: str, condition: str) -> list[Run]:
         start = DOCUMENTED[task] if method == "Adam" else Run(task, method, 0)
-        seeds = self.plan.seeds if CONDITIONS[condition].length == 1 else 1
+        changes = CONDITIONS[condition]
+        # A long run is dear, and a scaled loss should change only the rounding.
+        seeds = self.plan.seeds if changes.length == changes.loss_scale == 1 else 1
         return [replace(start, seed=self.plan.first_seed + offset, condition=condition) for offset in range(seeds)]
 
     def _records(self, task: str, condition: str) -> list[list[Record]]:
