@@ -42,6 +42,10 @@ DOCUMENTED = {
 }
 
 
+def positive_scores(records: list[Record], iterate: str) -> list[float]:
+    return [max(record[iterate]["score"], LEAST_SCORE) for record in records]
+
+
 def ratio_with_interval(ours: list[float], theirs: list[float]) -> str:
     """The ratio of geometric means, with a 95% interval. A seed gives both sides one start, so the runs are paired."""
     if diverged := sum(map(math.isinf, ours + theirs)):
@@ -60,7 +64,7 @@ class Rematch:
         return [self.plan.result(replace(run, seed=run.seed + offset)) for offset in offsets]
 
     def _scores(self, run: Run, iterate: str, offsets: range) -> list[float]:
-        return [max(record[iterate]["score"], LEAST_SCORE) for record in self._records(run, offsets)]
+        return positive_scores(self._records(run, offsets), iterate)
 
     @property
     def _new_seeds(self) -> range:

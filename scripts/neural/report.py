@@ -39,6 +39,10 @@ def score_cell(task: str, records: list[Record], iterate: str) -> str:
     return _spread(_values(records, iterate, "score"), ".1f" if "recall" in records[0][iterate] else ".3f")
 
 
+def both_iterates_cell(task: str, records: list[Record]) -> str:
+    return " / ".join(score_cell(task, records, iterate) for iterate in ITERATES)
+
+
 def _details(records: list[Record]) -> str:
     names = [name for name in records[0]["average"] if name not in ("score", "modes", "good")]
     return ", ".join(f"{name} {statistics.median(_values(records, 'average', name)):.2f}" for name in names)
@@ -70,7 +74,7 @@ def _stress(plan: Plan, pairs: list[tuple[str, str]]) -> Iterator[str]:
     yield header("Condition", *(f"{task}, {method}" for task, method in pairs), "Final M")
     for condition in CONDITIONS:
         runs = [(task, method, plan.stress(task, method, condition)) for task, method in pairs]
-        cells = (" / ".join(score_cell(task, records, iterate) for iterate in ITERATES) for task, _, records in runs)
+        cells = (both_iterates_cell(task, records) for task, _, records in runs)
         final = (_final_M(records) for _, method, records in runs if method not in SWEPT)
         yield row(condition, *cells, ", ".join(final))
 

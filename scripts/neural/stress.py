@@ -8,16 +8,15 @@ from statistics import geometric_mean
 
 from scripts.neural.conditions import CHANGED, CONDITIONS
 from scripts.neural.plan import STRESSED_METHODS, Plan
-from scripts.neural.rematch import DOCUMENTED, LEAST_SCORE
-from scripts.neural.report import header, row, score_cell
+from scripts.neural.rematch import DOCUMENTED, positive_scores
+from scripts.neural.report import both_iterates_cell, header, row
 from scripts.neural.sweep import ITERATES
 from scripts.neural.training import Run
 from scripts.store import Record
 
 
 def _ratio(ours: list[Record], adam: list[Record], iterate: str) -> float:
-    mine, theirs = ([max(record[iterate]["score"], LEAST_SCORE) for record in side] for side in (ours, adam))
-    return geometric_mean(mine) / geometric_mean(theirs)
+    return geometric_mean(positive_scores(ours, iterate)) / geometric_mean(positive_scores(adam, iterate))
 
 
 @dataclass
@@ -55,8 +54,7 @@ class Stress:
             yield row(condition, *(self._ratios(task, condition) for task in tasks))
         yield header("Task", "Condition", *STRESSED_METHODS)
         for task, condition in product(tasks, CHANGED):
-            sides = self._records(task, condition)
-            cells = (" / ".join(score_cell(task, records, iterate) for iterate in ITERATES) for records in sides)
+            cells = (both_iterates_cell(task, records) for records in self._records(task, condition))
             yield row(task, condition, *cells)
 
     def write_report(self, tasks: list[str]) -> str:

@@ -117,11 +117,15 @@ def counted(scales: list[Scale], pace: Pace) -> list[Scale]:
     return capped(scales) if pace.deep_convolutional else scales
 
 
+def _least_radius(layer: Scale, group: GroupScale) -> float:
+    return min(SHORTEST_ROW, group.longest_row) / math.sqrt(layer.fan_in)
+
+
 def _zeroed_layer_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
     root, radius = math.sqrt(start.fan_in), group.typical_rms
     if start.narrows and not constrained and math.isfinite(group.longest_row):
         # A head behind a layer with many more inputs needs larger weights than that layer's.
-        radius = max(radius, min(SHORTEST_ROW, group.longest_row) / root)
+        radius = max(radius, _least_radius(start, group))
     # A layer with many inputs needs small weights. With the others' rms, its output would swing at each step.
     return min(radius, LONGEST_ROW * group.typical_row / root)
 
@@ -134,7 +138,7 @@ def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
         return start.rms
     # One scale for all layers, such as N(0, 0.02), is too small for those with few inputs. But a problem that is small
     # throughout keeps its scale.
-    return max(start.rms, min(SHORTEST_ROW, group.longest_row) / math.sqrt(start.fan_in))
+    return max(start.rms, _least_radius(start, group))
 
 
 def is_zeroed_vector(start: Scale, param: Tensor, pace: Pace) -> bool:
