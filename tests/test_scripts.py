@@ -276,6 +276,19 @@ def test_the_pinns_exact_solution_has_no_residual_and_no_error(tmp_path):
     assert game.scores()["score"] == pytest.approx(10, rel=1e-4)
 
 
+def test_the_exact_value_has_no_error_and_no_mean_residual_in_any_state(tmp_path):
+    game = Suite(tmp_path, tmp_path).game("bellman", 100_000, with_prox=True)
+    game.min_player = game.solution
+    states, residuals = game.forward().split(3, dim=1)
+    far = states.norm(dim=1) > 1.5
+    assert abs(residuals[far].mean()) < 0.1
+    assert abs(residuals[~far].mean()) < 0.1
+    assert residuals.std() > 1
+    assert game.scores() == {"score": 0}
+    game.min_player = lambda states: 1.1 * game.solution(states)
+    assert game.scores()["score"] == pytest.approx(10, rel=1e-4)
+
+
 def test_the_full_batch_has_no_noise_and_is_scored_with_its_ridge(tmp_path):
     game = Suite(tmp_path, tmp_path, development=True).game("full-batch", 20, with_prox=True)
     assert torch.equal(game.forward(), game.forward())

@@ -13,6 +13,7 @@ from examples.common import gaussians, losses, networks
 from examples.common.classes import ByClass
 from examples.common.images import Labelled, load_named, to_unit_range
 from scripts.neural import architectures, conditional, pretrained, style, transformer
+from scripts.neural.bellman import Bellman
 from scripts.neural.filled_digits import filled
 from scripts.neural.games import (
     ClippedGan,
@@ -62,8 +63,9 @@ TASKS |= {
     "fine-tuned": Task(1500, 32, _GAN_BETAS[::-1], 3e-3),
     "pinn": Task(4000, POINTS, ((0.9, 0.999), (0.5, 0.999)), 1e-2),
     "full-batch": Task(2000, 1000, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
+    "bellman": Task(4000, 128, _GAN_BETAS, 1e-3),
 }
-SYNTHETIC = ("ring", "grid", "pinn")
+SYNTHETIC = ("ring", "grid", "pinn", "bellman")
 
 
 def _as_in_examples(norm: str) -> architectures.Players:
@@ -176,6 +178,8 @@ class Suite:
             return kind(players, image_losses, real, self._judge_images, networks.LATENT, batch)
         if task == "pinn":
             return Poisson(waves=3 if self.development else 2)
+        if task == "bellman":
+            return Bellman(2 if self.development else 3, batch)
         if task == "full-batch":
             return FullBatch(ByClass(self._data, most=batch // 10), batch, with_prox)
         if task == "group-robust":
