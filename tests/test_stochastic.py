@@ -18,13 +18,16 @@ from tests.helpers import (
     assert_identical,
     closure_of,
     every_optimizer,
+    filled,
     leaf,
     oddly_laid_out,
     players,
     push,
+    radius_after,
     regression,
     set_bounces,
     snapshot,
+    standing,
     step_towards,
     stochastic,
     train,
@@ -202,10 +205,8 @@ def test_a_tensor_of_zeros_takes_its_radius_from_its_group(make, others, shape, 
     ],
 )
 def test_a_zeroed_head_with_few_inputs_gets_a_larger_radius(make, shape, others, setup, radius):
-    params = [leaf(torch.zeros(shape)), *(leaf(torch.full(size, 0.02)) for size in others)]
-    opt = make(params, prox=setup)
-    train(opt, lambda: 0 * sum(param.sum() for param in params), 1)
-    assert opt.state[params[0]]["radius"] == pytest.approx(radius, rel=1e-3)
+    params = [leaf(torch.zeros(shape)), *(filled(size, 0.02) for size in others)]
+    assert radius_after(make(params, prox=setup), params[0], standing(params)) == pytest.approx(radius, rel=1e-3)
 
 
 @stochastic

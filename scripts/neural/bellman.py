@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from examples.common.networks import mlp
-from scripts.neural.games import Game, Scores
+from scripts.neural.games import Game, Scores, percent_error
 
 DISCOUNT = 0.9
 PERSISTENCE = 0.8  # the share of a state's variance that the next state keeps. Noise makes up the rest.
@@ -37,10 +37,8 @@ class Bellman(Game):
         return (_cost(states) + from_noise) / (1 - DISCOUNT * PERSISTENCE)
 
     def scores(self) -> Scores:
-        """The relative error, in percent."""
         states = torch.randn(5000, self._dimensions)
-        solution = self.solution(states)
-        return {"score": float(100 * (self.min_player(states) - solution).norm() / solution.norm())}
+        return percent_error(self.min_player(states), self.solution(states))
 
 
 def _cost(states: Tensor) -> Tensor:

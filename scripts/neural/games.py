@@ -14,6 +14,10 @@ Scores = dict[str, float]  # "score" comes first, and lower is better
 Losses = tuple[Callable[[nn.Module, Tensor], Tensor], Callable[[nn.Module, Tensor, Tensor], Tensor]]  # G's and D's
 
 
+def percent_error(estimate: Tensor, solution: Tensor) -> Scores:
+    return {"score": float(100 * (estimate - solution).norm() / solution.norm())}
+
+
 class Game(ABC):
     """`forward` is the min player's pass, and both losses are computed from its result."""
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from examples.common.networks import mlp
-from scripts.neural.games import Game, Scores
+from scripts.neural.games import Game, Scores, percent_error
 
 POINTS = 128  # inside the interval, besides its two ends
 
@@ -32,7 +32,5 @@ class Poisson(Game):
         return inside.mean() + ends.mean()
 
     def scores(self) -> Scores:
-        """The relative error, in percent."""
         x = torch.linspace(-1, 1, 1000)[:, None]
-        solution = (self._k * x).sin()
-        return {"score": float(100 * (self.min_player(x) - solution).norm() / solution.norm())}
+        return percent_error(self.min_player(x), (self._k * x).sin())
