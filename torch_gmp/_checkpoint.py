@@ -17,7 +17,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -52,6 +52,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], 0.0)  # bounces were not counted
     if version < 11:
         group["next_M"] = (*group["next_M"], False)  # in a fully connected network, no radius was capped
+    if version < 12:
+        group["next_M"] = (*group["next_M"], 0.0, 0.0)  # a slope that holds was not tracked
 
 
 def copied(state: State) -> State:

@@ -14,7 +14,7 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bounces, bursts, clipping, masks, networks, pretraining, radii, rule, strays
+from torch_gmp._stochastic import bounces, bursts, chasing, clipping, masks, networks, pretraining, radii, rule, strays
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit, packable_interval
@@ -160,13 +160,16 @@ class Player:
             # A fresh step looks ahead before the last test is read. A convolutional GAN trains well as it bounces.
             if not (self._fresh or pace.shares_weights):
                 pace = pace._replace(bounces=bounces.next_count(pace.bounces, test, step))
+            if not self._fresh:
+                pace = chasing.noting_test(pace, test, self.group["updates"])
             self.group["next_M"] = tuple(pace)
 
     def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
         group, pace = self.group, self._pace
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
+        lr = chasing.limited(float(group["lr"]), pace)
         return rule.Step(
-            rate=rule.rate(float(group["lr"]), group["M"], group["updates"] + 1) * bounces.step_share(pace.bounces),
+            rate=rule.rate(lr, group["M"], group["updates"] + 1) * bounces.step_share(pace.bounces),
             momentum=bounces.momentum(pace.bounces),
             sign=-1.0 if group["maximize"] else 1.0,
             weight_decay=group["weight_decay"],

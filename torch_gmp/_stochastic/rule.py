@@ -79,6 +79,8 @@ class Pace(NamedTuple):
     clipped: bool = False  # found at its first or second step
     bounces: float = 0.0  # a count, which rises while the gradient keeps reversing
     has_embedding: bool = False  # in a fully connected network; settled at the group's first step
+    mean_hold: float = 0.0  # the recent mean of `Test.held`, in a network that can chase its rival
+    holds: float = 0.0  # a count, which rises while its slope keeps holding
 
     @property
     def stiffness(self) -> float:
