@@ -83,6 +83,11 @@ def set_bounces(opt, count):
     opt.load_state_dict(saved)
 
 
+def lr_used(opt):
+    group, largest = opt.diagnostics().groups[0], max(opt.param_groups[0]["params"], key=torch.numel)
+    return group.step_size * group.M / opt.state[largest]["radius"]
+
+
 def radii(opt, params):
     return [opt.state[param]["radius"] for param in params]
 

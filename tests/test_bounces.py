@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests import transcriptions
-from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, push, set_bounces, tensors, train
+from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, lr_used, push, set_bounces, tensors, train
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic import bounces
 from torch_gmp._stochastic.rule import Pace
@@ -28,8 +28,7 @@ def momentum_and_step_share(opt):
     (x,) = opt.param_groups[0]["params"]
     before = opt.state[x]["momentum"][0].item()
     push(opt, [x], 0, 1)
-    group = opt.diagnostics().groups[0]
-    return opt.state[x]["momentum"][0].item() / before, group.step_size * group.M / opt.state[x]["radius"]
+    return opt.state[x]["momentum"][0].item() / before, lr_used(opt)
 
 
 def badly_conditioned(size, condition):

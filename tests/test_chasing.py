@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 
-from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, push, set_bounces, train
+from tests.helpers import TRANSFORMER, Fresh, assert_resumes_exactly, leaf, lr_used, push, set_bounces, train
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic import chasing
 from torch_gmp._stochastic.rule import Pace
@@ -27,11 +27,6 @@ def drift(opt, held, steps):
 
     for _ in range(steps):
         opt.step(closure)
-
-
-def lr_used(opt):
-    group, largest = opt.diagnostics().groups[0], max(opt.param_groups[0]["params"], key=torch.numel)
-    return group.step_size * group.M / opt.state[largest]["radius"]
 
 
 @pytest.mark.parametrize(

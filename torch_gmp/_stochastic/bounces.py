@@ -6,7 +6,7 @@ the bounce's size, and the flat directions crawl. More momentum raises that limi
 
 import math
 
-from torch_gmp._stochastic.rule import MOMENTUM, Step, Test
+from torch_gmp._stochastic.rule import MOMENTUM, Step, Test, progress
 
 FULL_REVERSAL = -(1 + MOMENTUM) / (1 - MOMENTUM)  # `Test.held` where each gradient is the opposite of the last
 TOLERATED_REVERSAL = FULL_REVERSAL / 2  # minibatch noise keeps the mean above this
@@ -20,17 +20,13 @@ MOST_MOMENTUM = 0.97
 LEAST_STEP_SHARE = 0.1  # a kink bounces at any step, so without a floor the steps would stall
 
 
-def _progress(value: float, start: float, end: float) -> float:
-    return min(max((value - start) / (end - start), 0.0), 1.0)
-
-
 def momentum(count: float) -> float:
     longest = (1 - MOST_MOMENTUM) / (1 - MOMENTUM)
-    return 1 - (1 - MOMENTUM) * math.pow(longest, _progress(count, IGNORED, MOMENTUM_RISEN))
+    return 1 - (1 - MOMENTUM) * math.pow(longest, progress(count, IGNORED, MOMENTUM_RISEN))
 
 
 def step_share(count: float) -> float:
-    return math.pow(LEAST_STEP_SHARE, _progress(count, MOMENTUM_RISEN, MOST))
+    return math.pow(LEAST_STEP_SHARE, progress(count, MOMENTUM_RISEN, MOST))
 
 
 def next_count(count: float, test: Test, step: Step) -> float:
@@ -45,6 +41,6 @@ def next_count(count: float, test: Test, step: Step) -> float:
         held *= slope / faint_slope
     steep = slope > SWING * full_slope
     if steep and count < IGNORED:  # noise would keep the slope steep, so here only an almost pure bounce is trusted
-        held = max(held, FULL_REVERSAL * _progress(test.held, PARTIAL_REVERSAL, FULL_REVERSAL))
+        held = max(held, FULL_REVERSAL * progress(test.held, PARTIAL_REVERSAL, FULL_REVERSAL))
     most = (count + IGNORED) / 2 if held > 0 and steep else MOST
     return min(max(count + TOLERATED_REVERSAL - held, 0.0), most)

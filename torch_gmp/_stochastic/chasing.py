@@ -7,7 +7,7 @@ and M hardly rises. A generator then hops from mode to mode, and a small network
 import math
 
 from torch_gmp._stochastic import bounces
-from torch_gmp._stochastic.rule import WARM_UP, Pace, Test
+from torch_gmp._stochastic.rule import WARM_UP, Pace, Test, progress
 
 # A slope that holds firmly is answered at once, and for as long as it does.
 HOLD_RATE = 0.02  # at each tested step
@@ -30,7 +30,7 @@ def noting_test(pace: Pace, test: Test, k: int) -> Pace:
     if not (_can_chase(pace) and test.expected) or k <= WARM_UP:
         return pace
     excused = pace.bounces > bounces.IGNORED or abs(test.held - 1) < STRAIGHT
-    held = 0.0 if excused else min(max(test.held, -1.0), 1.0)
+    held = 0.0 if excused else test.held_within_one
     return pace._replace(
         mean_hold=pace.mean_hold + HOLD_RATE * (held - pace.mean_hold),
         holds=min(max(pace.holds + held - UNCOUNTED_HOLD, 0.0), MOST),
@@ -40,5 +40,5 @@ def noting_test(pace: Pace, test: Test, k: int) -> Pace:
 def limited(lr: float, pace: Pace) -> float:
     """A limit, not a factor, so that a player whom the user has slowed is not slowed twice."""
     at_once = max(LEAST_LIMIT, TOLERATED_HOLD / max(pace.mean_hold, TOLERATED_HOLD))
-    counted = math.pow(LEAST_COUNTED_LIMIT, max(pace.holds - IGNORED, 0.0) / (MOST - IGNORED))
+    counted = math.pow(LEAST_COUNTED_LIMIT, progress(pace.holds, IGNORED, MOST))
     return min(lr, min(at_once, counted) * max(lr, 1.0))

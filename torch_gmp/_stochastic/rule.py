@@ -62,6 +62,10 @@ class Test(NamedTuple):
         """The slope along the stride, over the one that was expected. It is negative if the slope reversed."""
         return 1 + self.surprise / self.expected
 
+    @property
+    def held_within_one(self) -> float:
+        return min(max(self.held, -1.0), 1.0)
+
 
 class Pace(NamedTuple):
     """What the tests have found, for a group's next step. Its "next_M" holds these as a plain tuple."""
@@ -140,6 +144,11 @@ def damped_width(param: Tensor) -> int:
     return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
 
 
+def progress(value: float, start: float, end: float) -> float:
+    """From 0 at `start` to 1 at `end`, and level beyond them."""
+    return min(max((value - start) / (end - start), 0.0), 1.0)
+
+
 def rate(lr: float, M: float, k: int) -> float:
     return lr / M * min(1.0, k / WARM_UP)
 
@@ -159,8 +168,7 @@ def next_M(M: float, test: Test) -> float:
 
 def next_lead(lead: float, test: Test) -> float:
     """Look further ahead while the slope along the stride holds, and less far while it reverses."""
-    held = min(max(test.held, -1.0), 1.0)
-    return min(max(lead + LEAD_RATE * (held + TOLERATED_BOUNCE), SHORTEST_LEAD), LONGEST_LEAD)
+    return min(max(lead + LEAD_RATE * (test.held_within_one + TOLERATED_BOUNCE), SHORTEST_LEAD), LONGEST_LEAD)
 
 
 def stiffness_at(lead: float) -> float:
