@@ -27,7 +27,8 @@ from scripts.neural.games import (
     clipped_critic,
 )
 from scripts.neural.image_scores import feature_network, frechet_distance, precision_recall
-from scripts.neural.physics import POINTS, Poisson
+from scripts.neural.physics import POINTS, Poisson, WeakPoisson
+from scripts.neural.unscaled import unscaled_gan
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,10 @@ TASKS |= {
     "pinn": Task(4000, POINTS, ((0.9, 0.999), (0.5, 0.999)), 1e-2),
     "full-batch": Task(2000, 1000, ((0.9, 0.999), (0.5, 0.999)), 3e-3),
     "bellman": Task(4000, 128, _GAN_BETAS, 1e-3),
+    "weak-form": Task(4000, 128, _GAN_BETAS, 1e-2),
+    "unscaled-gan": Task(4000, 128, _GAN_BETAS, 1e-3),
 }
-SYNTHETIC = ("ring", "grid", "pinn", "bellman")
+SYNTHETIC = ("ring", "grid", "pinn", "bellman", "weak-form", "unscaled-gan")
 
 
 def _as_in_examples(norm: str) -> architectures.Players:
@@ -180,6 +183,10 @@ class Suite:
             return Poisson(waves=3 if self.development else 2)
         if task == "bellman":
             return Bellman(2 if self.development else 3, batch)
+        if task == "weak-form":
+            return WeakPoisson(2 if self.development else 3, batch)
+        if task == "unscaled-gan":
+            return unscaled_gan(6 if self.development else 8, batch)
         if task == "full-batch":
             return FullBatch(ByClass(self._data, most=batch // 10), batch, with_prox)
         if task == "group-robust":
