@@ -39,6 +39,8 @@ DOCUMENTED = {
     "resnet-sn": Run("resnet-sn", "Adam", 0, lr=0.001, betas=(0.0, 0.9)),
     "pinn": Run("pinn", "Adam", 0, lr=0.01, decay=True, betas=(0.9, 0.999)),
     "bellman": Run("bellman", "Adam", 0, lr=0.001, decay=True, ratio=3.0, betas=(0.5, 0.999)),
+    "weak-form": Run("weak-form", "Adam", 0, lr=0.003, decay=True, ratio=10.0, betas=(0.5, 0.999)),
+    "unscaled-gan": Run("unscaled-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "full-batch": Run("full-batch", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.9, 0.999)),
 }
 
