@@ -118,7 +118,7 @@ def test_a_network_from_format_11_takes_up_the_rule():
     train(opt, lambda: sum(param.sum() for param in opt.param_groups[0]["params"]), 100)
     saved, unbroken = opt.state_dict(), copy.deepcopy(opt)
     (group,) = saved["param_groups"]
-    group.update(format_version=11, next_M=group["next_M"][:-2])
+    group.update(format_version=11, next_M=group["next_M"][: Pace._fields.index("mean_hold")])
     opt.load_state_dict(saved)
     for run in (opt, unbroken):
         torch.manual_seed(0)

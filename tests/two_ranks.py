@@ -141,6 +141,22 @@ def notices_trained_weights(make, _stack):
         assert same_on_every_rank(opt.diagnostics().groups[0].M) == M
 
 
+def notices_offset_inputs(make, _stack):
+    """The first rank's rows change sign, and count for little or for much. A split row cannot be judged."""
+    mesh = init_device_mesh("cpu", (2,))
+    for mixed, dim, M in ((0.1, 0, 30), (20, 0, 10), (0.1, 1, 10)):
+        grads = [torch.full((9, 4), 20.0), torch.ones(9), torch.ones(9, 9), torch.ones(1, 9)]
+        grads[0][:5] = mixed * torch.tensor([1.0, -1.0, 1.0, -1.0])
+        placed = [distribute_tensor(grad, mesh, [Shard(0 if index else dim)]) for index, grad in enumerate(grads)]
+        params = [nn.Parameter(torch.full_like(grad, 0.1)) for grad in placed]
+        opt = make(params)
+        for _ in range(3):
+            for param, grad in zip(params, placed, strict=True):
+                param.grad = grad
+            opt.step()
+        assert same_on_every_rank(opt.diagnostics().groups[0].M) == M
+
+
 CHECKS = [
     (check, name, stack)
     for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
@@ -154,6 +170,7 @@ CHECKS += [
         leaves_split_rows_undamped,
         notices_clipped_weights,
         notices_trained_weights,
+        notices_offset_inputs,
     )
 ]
 

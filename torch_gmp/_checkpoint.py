@@ -17,7 +17,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -54,6 +54,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], False)  # in a fully connected network, no radius was capped
     if version < 12:
         group["next_M"] = (*group["next_M"], 0.0, 0.0)  # a slope that holds was not tracked
+    if version < 13:
+        group["next_M"] = (*group["next_M"], 0)  # inputs far from zero went unnoticed
 
 
 def copied(state: State) -> State:

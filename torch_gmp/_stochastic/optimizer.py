@@ -14,7 +14,7 @@ from torch_gmp._options import Group
 from torch_gmp._replay import NO_BACKWARD, Closure, Replay, SkippedBatch
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.packed import packable_interval
-from torch_gmp._stochastic.player import Player, buffer_names
+from torch_gmp._stochastic.player import Player, buffer_names, offset_width
 from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
 
@@ -39,6 +39,7 @@ class StochasticGMP(MinimaxOptimizer):
     In a convolutional network or a transformer, v has a shorter memory, and biases and gains have smaller radii.
     So have the matrices of a network of three or more layers, as it widens past 64 units.
     Such a network, unless it is convolutional, has a gradient cut if it is over five times the usual length.
+    If most of its inputs lie far to one side of zero, its M rises to 30, and its first layer is damped however narrow.
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
     Weights that the loop clips, as in a WGAN, are noticed by the second step, and get radii of their clipped scale.
     The rule has no convergence proof; `GMP` has.
@@ -186,6 +187,7 @@ class StochasticGMP(MinimaxOptimizer):
         if squares:
             for player in players:
                 player.settle(players)
+                player.note_inputs(players)
                 player.check_new_weights()
             for player in players:
                 player.advance()
@@ -212,8 +214,9 @@ class StochasticGMP(MinimaxOptimizer):
         return ("step", "radius", FIRST_RADIUS, *buffer_names(group))
 
     def _layout_key(self, options: tuple[str, ...]) -> object:
-        # A Box's bounds can be edited in place.
-        return super()._layout_key(options), [packable_interval(group["prox"]) for group in self.param_groups]
+        # A Box's bounds can be edited in place, and an early step can add to the rows that are damped.
+        packings = [(packable_interval(group["prox"]), offset_width(group)) for group in self.param_groups]
+        return super()._layout_key(options), packings
 
     def _players(self) -> list[Player]:
         return self._layout(_LAYOUT_OPTIONS, lambda group, leaves: Player(group, leaves, self._workspace.mailbox))

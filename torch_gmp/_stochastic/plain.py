@@ -37,10 +37,10 @@ def _is_euclidean(setup: Setup) -> bool:
 class PlainUnit:
     """Euclidean setups step in the diagonal metric H. Others keep their own geometry, with one H for the tensor."""
 
-    def __init__(self, leaf: Leaf, setup: Setup, names: tuple[str, ...]) -> None:
+    def __init__(self, leaf: Leaf, setup: Setup, names: tuple[str, ...], width: int) -> None:
         self.leaves, self.spread = [leaf], leaf.spread
         self._leaf, self._setup, self._diagonal = leaf, setup, _is_euclidean(setup)
-        self._width = rule.damped_width(leaf.param) if type(setup) is Unconstrained else 0
+        self._width = width if type(setup) is Unconstrained else 0
         self.sizes = [leaf.size if self._diagonal else 1]
         self.active: list[Leaf] = []
         for name in names:

@@ -14,7 +14,19 @@ from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import bounces, bursts, chasing, clipping, masks, networks, pretraining, radii, rule, strays
+from torch_gmp._stochastic import (
+    bounces,
+    bursts,
+    chasing,
+    clipping,
+    masks,
+    networks,
+    offsets,
+    pretraining,
+    radii,
+    rule,
+    strays,
+)
 from torch_gmp._stochastic.blocks import WorkBuffers
 from torch_gmp._stochastic.native import NativeUnit
 from torch_gmp._stochastic.packed import PackedUnit, packable_interval
@@ -30,16 +42,20 @@ def buffer_names(group: Group) -> tuple[str, ...]:
     return ("momentum", "second_moment", *(name for name, kept in optional.items() if kept))
 
 
+def offset_width(group: Group) -> int:
+    return rule.Pace(*group["next_M"]).offset_width
+
+
 def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
     names, fresh = buffer_names(group), group["extrapolation"] == "fresh"
     native, packed = defaultdict(list), defaultdict(list)
     interval = None if fresh else packable_interval(group["prox"])
     needs_prox, fused = group["prox"] is not None and not interval, group["fused"] and not interval
     for leaf in leaves:
-        width = 0 if fresh or interval else rule.damped_width(leaf.param)
+        width = 0 if fresh or interval else rule.damped_width(leaf.param, offset_width(group))
         wants_native = fused and not fresh and _native.suits(leaf)
         if leaf.size and (needs_prox or (width and not leaf.param.is_contiguous())):
-            yield PlainUnit(leaf, group["prox"] or Unconstrained(), names)
+            yield PlainUnit(leaf, group["prox"] or Unconstrained(), names, width)
         elif wants_native and _native.library(leaf.dtype):
             native[leaf.dtype].append(leaf)
         else:
@@ -49,7 +65,7 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
     for (device, dtype, _, width, compiled), members in packed.items():
         yield PackedUnit(members, names, compiled, width, shared(device, dtype), interval)
     for members in native.values():
-        yield NativeUnit(members, names)
+        yield NativeUnit(members, names, offset_width(group))
 
 
 def _params(players: list["Player"]) -> list[Tensor]:
@@ -80,6 +96,7 @@ class Player:
         self._strays: list[Leaf] = []
         self._layers: list[clipping.Layer] = []
         self._look_trained: list[bool] = []
+        self._first_layer: offsets.FirstLayer | None = None
 
     @property
     def active(self) -> list[Leaf]:
@@ -97,6 +114,10 @@ class Player:
     @property
     def _settling(self) -> bool:
         return bool(self.group["updates"] < rule.SETTLING_STEPS)
+
+    @property
+    def _looks_at_inputs(self) -> bool:
+        return self.group["updates"] + 1 in offsets.LOOKS
 
     @property
     def _follows_test(self) -> bool:
@@ -125,11 +146,13 @@ class Player:
             self._room.probe(self.leaves, self.group["prox"], self._mailbox)
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
-        self._layers, self._look_trained = [], []
+        self._layers, self._look_trained, self._first_layer = [], [], None
         if scales and self._settling:
             reach = (1 + rule.SHORTEST_LEAD) * rule.rate(float(self.group["lr"]), self.group["M"], 1)
             self._layers = clipping.probe(self.leaves, reach, self._mailbox)
             self._look_trained = pretraining.probe(self.leaves, self._mailbox)
+        if scales and self._looks_at_inputs:
+            self._first_layer = offsets.probe(self.leaves, self._mailbox)
         self._grad_squares = []
         for unit in self._units:
             if (square := unit.grad_square()) is not None:
@@ -193,7 +216,7 @@ class Player:
         """Fit the rule to the network in the first steps. Look at the whole side, since one is often split up."""
         if not (self.active and self._settling):
             return
-        allies = [player for player in players if player.group["maximize"] == self.group["maximize"]]
+        allies = self._allies(players)
         layers = [layer for ally in allies for layer in ally._layers]
         clipped = clipping.is_clipped(layers) or any(ally._pace.clipped for ally in allies)
         misled = strays.has_misled(self.group["grad_norm"], math.sqrt(sum(self._grad_squares)))
@@ -204,6 +227,14 @@ class Player:
             pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
             self.group["next_M"] = tuple(networks.noting_embedding(pace, self._own_scales()))
+
+    def note_inputs(self, players: list["Player"]) -> None:
+        if self.active and self._looks_at_inputs:
+            layers = [ally._first_layer for ally in self._allies(players)]
+            self.group["next_M"] = tuple(offsets.noting_inputs(self._pace, layers))
+
+    def _allies(self, players: list["Player"]) -> list["Player"]:
+        return [player for player in players if player.group["maximize"] == self.group["maximize"]]
 
     def _start_again(self) -> None:
         """Forget a first step that was taken at weights that are gone. Its move stays, and was short."""

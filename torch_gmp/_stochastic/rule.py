@@ -85,6 +85,7 @@ class Pace(NamedTuple):
     has_embedding: bool = False  # in a fully connected network; settled at the group's first step
     mean_hold: float = 0.0  # the recent mean of `Test.held`, in a network that can chase its rival
     holds: float = 0.0  # a count, which rises while its slope keeps holding
+    offset_width: int = 0  # of a first layer whose inputs were found to lie far to one side of zero
 
     @property
     def stiffness(self) -> float:
@@ -138,10 +139,10 @@ class Step:
         return -self.sign * self.rate * self.metric_bias(n) / self.momentum_bias(n)
 
 
-def damped_width(param: Tensor) -> int:
-    """The length of the rows of a wide, real matrix, if each lies in one process. Otherwise 0."""
-    is_wide = param.dim() == 2 and WIDE <= param.shape[1] <= WIDEST and not param.is_complex()
-    return param.shape[1] if is_wide and keeps_rows_whole(param) else 0
+def damped_width(param: Tensor, offset_width: int) -> int:
+    """The length of a real matrix's rows, if it is wide or `offset_width`, and each is in one process. Otherwise 0."""
+    width = param.shape[1] if param.dim() == 2 and not param.is_complex() and keeps_rows_whole(param) else 0
+    return width if width <= WIDEST and (width >= WIDE or width == offset_width) else 0
 
 
 def progress(value: float, start: float, end: float) -> float:
