@@ -61,6 +61,12 @@ class Leaf:
         grad = self.param.grad
         return grad if grad is None or (self.ordinary and grad.layout == torch.strided) else plain(grad)
 
+    def precise_grad(self) -> Tensor:
+        """The gradient, which must exist, in the state's dtype."""
+        grad = self.grad()
+        assert grad is not None
+        return grad.to(self.dtype)
+
     def buffer(self, name: str) -> Tensor:
         return local(self.state[name])
 

@@ -25,13 +25,13 @@ def _numbers(step: Step, k: int) -> list[float]:
 class NativeUnit:
     """Tensors of one group and dtype that suit the kernels, with extrapolation="past"."""
 
-    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], offset_width: int) -> None:
+    def __init__(self, leaves: list[Leaf], names: tuple[str, ...], widths: list[int]) -> None:
         self.leaves, self.spread, self.sizes = leaves, leaves[0].spread, [leaf.size for leaf in leaves]
         self.active: list[Leaf] = []
         starts = [*accumulate((padded(size, ROW) for size in self.sizes), initial=0)]
         flat = flat_state(leaves, names, starts)
         state = [flat.get(name) for name in ("momentum", "second_moment", "stride", "average")]
-        self._widths = [rule.damped_width(leaf.param, offset_width) for leaf in leaves]
+        self._widths = widths
         self._kernels = Kernels(leaves, starts[:-1], self._widths, state)
 
     def grad_square(self) -> Tensor | None:

@@ -39,12 +39,6 @@ class FirstLayer:
         return rows > ONE_SIDED * sum(columns) and median_low(columns) > FAR * bias > 0
 
 
-def _gradient(leaf: Leaf) -> Tensor:
-    grad = leaf.grad()
-    assert grad is not None
-    return grad.to(leaf.dtype)
-
-
 def _absolute_sums(values: Tensor) -> Tensor:
     """Down the first dimension, without a copy of `values`."""
     sums: Tensor = torch.linalg.vector_norm(values, 1, dim=0)
@@ -67,8 +61,8 @@ def probe(leaves: list[Leaf], mailbox: Mailbox) -> FirstLayer | None:
     matrix, *following = leaves[index:]
     layer = FirstLayer(fan_in(matrix.param))
     if _can_be_judged(matrix.param, following):
-        grad, bias = _gradient(matrix), following[0]
-        mailbox.post(_absolute_sums(_gradient(bias).flatten()), bias.spread, layer.sums.extend)
+        grad, bias = matrix.precise_grad(), following[0]
+        mailbox.post(_absolute_sums(bias.precise_grad().flatten()), bias.spread, layer.sums.extend)
         mailbox.post(torch.cat([_absolute_sums(grad.sum(1)), _absolute_sums(grad)]), matrix.spread, layer.sums.extend)
     return layer
 

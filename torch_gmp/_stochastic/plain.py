@@ -64,9 +64,7 @@ class PlainUnit:
         return self._setup.norm(weights).square().view(1)
 
     def _gradient(self, step: Step) -> Tensor:
-        grad = self._leaf.grad()
-        assert grad is not None
-        return step.grad_share * grad.to(self._leaf.dtype) + step.sign * step.weight_decay * self._leaf.weights()
+        return step.grad_share * self._leaf.precise_grad() + step.sign * step.weight_decay * self._leaf.weights()
 
     def _push_and_metric(self, momentum: Tensor, second_moment: Tensor, step: Step, n: int) -> tuple[Tensor, Tensor]:
         metric = second_moment.sqrt() / (step.metric_bias(n) * self._leaf.state["radius"])

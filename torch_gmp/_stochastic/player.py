@@ -51,8 +51,8 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
     native, packed = defaultdict(list), defaultdict(list)
     interval = None if fresh else packable_interval(group["prox"])
     needs_prox, fused = group["prox"] is not None and not interval, group["fused"] and not interval
-    for leaf in leaves:
-        width = 0 if fresh or interval else rule.damped_width(leaf.param, offset_width(group))
+    widths = {leaf: 0 if fresh or interval else rule.damped_width(leaf.param, offset_width(group)) for leaf in leaves}
+    for leaf, width in widths.items():
         wants_native = fused and not fresh and _native.suits(leaf)
         if leaf.size and (needs_prox or (width and not leaf.param.is_contiguous())):
             yield PlainUnit(leaf, group["prox"] or Unconstrained(), names, width)
@@ -65,7 +65,7 @@ def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
     for (device, dtype, _, width, compiled), members in packed.items():
         yield PackedUnit(members, names, compiled, width, shared(device, dtype), interval)
     for members in native.values():
-        yield NativeUnit(members, names, offset_width(group))
+        yield NativeUnit(members, names, [widths[leaf] for leaf in members])
 
 
 def _params(players: list["Player"]) -> list[Tensor]:
