@@ -11,6 +11,7 @@ from torch_gmp._stochastic import chasing
 from torch_gmp._stochastic.rule import Pace
 
 LAYERS = [(24, 24)] * 3
+ONE_OUTPUT = [*LAYERS, (1, 24), (1,)]
 KERNEL = (8, 8, 3, 3)
 
 
@@ -34,7 +35,45 @@ def drift(opt, held, steps):
     [(-1, 0, 1), (0.12, 5, 1), (0.24, 0, 0.5), (1, 0, 0.25), (0, 20, 0.5**0.5), (0, 35, 0.5), (0.4, 35, 0.3)],
 )
 def test_the_lower_of_two_limits_holds(mean_hold, holds, limit):
-    assert chasing.limited(1.0, Pace(mean_hold=mean_hold, holds=holds)) == pytest.approx(limit)
+    assert chasing.limited(1.0, Pace(mean_hold=mean_hold, holds=holds), 10**6, False) == pytest.approx(limit)
+
+
+@pytest.mark.parametrize(
+    ("mean_hold", "k", "share"),
+    [
+        (0.5, 1, 1),
+        (0.5, 1000, 1),
+        (0.5, 2000, 0.5),
+        (0.5, 10**6, 0.25),
+        (0.275, 4000, 0.5),
+        (0.2, 4000, 1),
+        (-1, 4000, 1),
+    ],
+)
+def test_a_network_with_one_output_slows_further_in_a_late_and_firm_chase(mean_hold, k, share):
+    pace = Pace(mean_hold=mean_hold)
+    assert chasing.limited(1.0, pace, k, True) == pytest.approx(share * chasing.limited(1.0, pace, k, False))
+
+
+@pytest.mark.parametrize(
+    ("shapes", "options", "used"),
+    [
+        (ONE_OUTPUT, {}, 0.125),
+        (ONE_OUTPUT, {"fused": True}, 0.125),
+        (ONE_OUTPUT, {"lr": 0.2}, 0.125),
+        (ONE_OUTPUT, {"lr": 0.1}, 0.1),
+        ([*LAYERS, (2, 24), (2,)], {}, 0.25),
+        ([(1, 24), *LAYERS], {}, 0.25),
+        ([*[KERNEL] * 4, (1, 24)], {}, 0.25),
+    ],
+    ids=["one output", "fused", "slowed a little", "slowed enough", "two outputs", "not last", "convolutional"],
+)
+def test_the_last_layer_tells_which_networks_slow_further(shapes, options, used):
+    opt = StochasticGMP(network(shapes), **options)
+    drift(opt, 0.9, 300)
+    opt.param_groups[0]["updates"] = 1999
+    drift(opt, 0.9, 1)
+    assert lr_used(opt) == pytest.approx(used)
 
 
 @pytest.mark.parametrize(("lr", "used"), [(0.1, 0.1), (0.4, 0.25), (1.0, 0.25), (2.0, 0.5)])
@@ -101,13 +140,15 @@ def test_other_groups_keep_the_whole_step(build):
     assert lr_used(opt) == pytest.approx(1)
 
 
-def test_a_slowed_run_resumes_exactly():
+@pytest.mark.parametrize(("shapes", "updates"), [(LAYERS, 200), (ONE_OUTPUT, 2000)], ids=["early", "late"])
+def test_a_slowed_run_resumes_exactly(shapes, updates):
     def build(original):
-        params = network()
+        params = network(shapes)
         opt = StochasticGMP(params)
         if original:
             drift(opt, 0.9, 200)
             assert lr_used(opt) < 0.5
+            opt.param_groups[0]["updates"] = updates
         return opt, lambda: sum(param.square().sum() for param in params)
 
     assert_resumes_exactly(build, 0)

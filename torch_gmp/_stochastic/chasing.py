@@ -6,7 +6,10 @@ and M hardly rises. A generator then hops from mode to mode, and a small network
 
 import math
 
+from torch import Tensor
+
 from torch_gmp._stochastic import bounces
+from torch_gmp._stochastic.radii import fan_in
 from torch_gmp._stochastic.rule import WARM_UP, Pace, Test, progress
 
 # A slope that holds firmly is answered at once, and for as long as it does.
@@ -18,6 +21,15 @@ UNCOUNTED_HOLD = 0.1
 IGNORED, MOST = 5.0, 35.0  # noise alone lifts the count a little
 LEAST_COUNTED_LIMIT = 0.5
 STRAIGHT = 0.03  # a slope that changes by less is that of a straight run to a distant solution
+# A network with one output, such as a value function, gains from slowing further as the run goes on. A generator loses.
+LATE = 1000  # steps
+FIRM_HOLDS = (0.2, 0.35)  # over which that sets in
+LEAST_LATE_SHARE = 0.25
+
+
+def has_one_output(params: list[Tensor]) -> bool:
+    layers = [param for param in params if fan_in(param) > 1]
+    return bool(layers) and len(layers[-1]) == 1
 
 
 def _can_chase(pace: Pace) -> bool:
@@ -37,8 +49,13 @@ def noting_test(pace: Pace, test: Test, k: int) -> Pace:
     )
 
 
-def limited(lr: float, pace: Pace) -> float:
+def _late_share(pace: Pace, k: int) -> float:
+    return math.pow(min(max(LATE / k, LEAST_LATE_SHARE), 1.0), progress(pace.mean_hold, *FIRM_HOLDS))
+
+
+def limited(lr: float, pace: Pace, k: int, one_output: bool) -> float:
     """A limit, not a factor, so that a player whom the user has slowed is not slowed twice."""
     at_once = max(LEAST_LIMIT, TOLERATED_HOLD / max(pace.mean_hold, TOLERATED_HOLD))
     counted = math.pow(LEAST_COUNTED_LIMIT, progress(pace.holds, IGNORED, MOST))
-    return min(lr, min(at_once, counted) * max(lr, 1.0))
+    late = _late_share(pace, k) if one_output and not pace.shares_weights else 1.0
+    return min(lr, min(at_once, counted) * late * max(lr, 1.0))

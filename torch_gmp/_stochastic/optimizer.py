@@ -40,6 +40,7 @@ class StochasticGMP(MinimaxOptimizer):
     So have the matrices of a network of three or more layers, as it widens past 64 units.
     Such a network, unless it is convolutional, has a gradient cut if it is over five times the usual length.
     If most of its inputs lie far to one side of zero, its M rises to 30, and its first layer is damped however narrow.
+    A deep network that keeps chasing its rival has its `lr` limited, and more so late in a run if it has one output.
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
     Weights that the loop clips, as in a WGAN, are noticed by the second step, and get radii of their clipped scale.
     The rule has no convergence proof; `GMP` has.

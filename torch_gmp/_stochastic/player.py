@@ -85,6 +85,7 @@ class Player:
         self.group, self.leaves, self._mailbox = group, leaves, mailbox
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
         self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
+        self._one_output = chasing.has_one_output([leaf.param for leaf in leaves])
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
@@ -190,9 +191,10 @@ class Player:
     def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
         group, pace = self.group, self._pace
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
-        lr = chasing.limited(float(group["lr"]), pace)
+        k = group["updates"] + 1
+        lr = chasing.limited(float(group["lr"]), pace, k, self._one_output)
         return rule.Step(
-            rate=rule.rate(lr, group["M"], group["updates"] + 1) * bounces.step_share(pace.bounces),
+            rate=rule.rate(lr, group["M"], k) * bounces.step_share(pace.bounces),
             momentum=bounces.momentum(pace.bounces),
             sign=-1.0 if group["maximize"] else 1.0,
             weight_decay=group["weight_decay"],
