@@ -9,7 +9,7 @@ import math
 from torch import Tensor
 
 from torch_gmp._stochastic import bounces
-from torch_gmp._stochastic.radii import fan_in
+from torch_gmp._stochastic.radii import is_layer
 from torch_gmp._stochastic.rule import WARM_UP, Pace, Test, progress
 
 # A slope that holds firmly is answered at once, and for as long as it does.
@@ -28,13 +28,13 @@ LEAST_LATE_SHARE = 0.25
 
 
 def has_one_output(params: list[Tensor]) -> bool:
-    layers = [param for param in params if fan_in(param) > 1]
+    layers = [param for param in params if is_layer(param)]
     return bool(layers) and len(layers[-1]) == 1
 
 
 def _can_chase(pace: Pace) -> bool:
     """Shallow convolutional networks and trained transformers lose by short steps."""
-    return pace.deep_convolutional or (pace.guarded and not pace.shares_weights)
+    return pace.deep_convolutional or pace.guarded_fully_connected
 
 
 def noting_test(pace: Pace, test: Test, k: int) -> Pace:

@@ -48,7 +48,7 @@ def probe(leaves: list[Leaf], first_reach: float, mailbox: Mailbox) -> list[Laye
         layers.append(Layer(bound, beyond_first_move and ties > AT_EACH_BOUND * leaf.size))
 
     for leaf in leaves:
-        if leaf.param.grad is not None and radii.fan_in(leaf.param) > 1:
+        if leaf.param.grad is not None and radii.is_layer(leaf.param):
             mailbox.post(_bound_and_ties(leaf), (), partial(receive, leaf))
     return layers
 

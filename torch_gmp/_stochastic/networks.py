@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from torch_gmp._stochastic.radii import Scale, fan_in, has_embedding
+from torch_gmp._stochastic.radii import Scale, has_embedding, is_layer
 from torch_gmp._stochastic.rule import FIRST_M, Pace
 
 KERNEL_DIMS = 4  # or more
@@ -62,7 +62,7 @@ def first_pace(
     group: list[Tensor], side: list[Tensor], free: list[Tensor], constrained: bool, clipped: bool, pretrained: bool
 ) -> Pace:
     """`side` holds the tensors of all groups with the same `maximize`, and `free` those that have no constraint."""
-    layers, is_free = sum(fan_in(param) > 1 for param in side), not (constrained or clipped)
+    layers, is_free = sum(map(is_layer, side)), not (constrained or clipped)
     convolutional = is_free and _is_convolutional(group, free, layers)
     multilayer = (is_free or clipped) and layers >= MULTILAYER
     # A group of single numbers is more likely a free variable, whose rare gradients matter, than part of a network.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_gmp._leaf import Leaf
 from torch_gmp._sharding import Mailbox, keeps_rows_whole
-from torch_gmp._stochastic.radii import fan_in
+from torch_gmp._stochastic.radii import fan_in, is_layer
 from torch_gmp._stochastic.rule import WIDEST, Pace
 
 # A zeroed head hides the inputs from the first gradient, and a discriminator that starts out saturated from many more.
@@ -55,7 +55,7 @@ def _can_be_judged(layer: Tensor, following: list[Leaf]) -> bool:
 def probe(leaves: list[Leaf], mailbox: Mailbox) -> FirstLayer | None:
     """Look at the first layer that has a gradient, if there is one."""
     leaves = [leaf for leaf in leaves if leaf.param.grad is not None]
-    index = next((index for index, leaf in enumerate(leaves) if fan_in(leaf.param) > 1), None)
+    index = next((index for index, leaf in enumerate(leaves) if is_layer(leaf.param)), None)
     if index is None:
         return None
     matrix, *following = leaves[index:]
@@ -70,6 +70,6 @@ def probe(leaves: list[Leaf], mailbox: Mailbox) -> FirstLayer | None:
 def noting_inputs(pace: Pace, layers: list[FirstLayer | None]) -> Pace:
     """`layers` holds what `probe` found in each group of a side, in order."""
     first = next(filter(None, layers), None)
-    if not (first and first.is_offset and pace.guarded and not pace.shares_weights):
+    if not (first and first.is_offset and pace.guarded_fully_connected):
         return pace
     return pace._replace(M=max(pace.M, LEAST_M), offset_width=first.width)

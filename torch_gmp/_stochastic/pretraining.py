@@ -47,7 +47,7 @@ def probe(leaves: list[Leaf], mailbox: Mailbox) -> list[bool]:
             verdicts.append(overlap / pairs > 1 + max(LEAST_EXCESS, DEVIATIONS * math.sqrt(2 / pairs)))
 
     for leaf in leaves:
-        if leaf.param.grad is not None and radii.fan_in(leaf.param) > 1:
+        if leaf.param.grad is not None and radii.is_layer(leaf.param):
             mailbox.post(_overlap_and_pairs(leaf), leaf.spread, receive)
     return verdicts
 

@@ -56,6 +56,10 @@ def fan_in(param: Tensor) -> int:
     return math.prod(param.shape[1:]) if param.dim() > 1 else 0
 
 
+def is_layer(param: Tensor) -> bool:
+    return fan_in(param) > 1
+
+
 def scale_of(param: Tensor, rms: float) -> Scale:
     rows, columns = param.shape if param.dim() == 2 else (0, 0)
     return Scale(rms, fan_in(param), may_be_vocabulary=rows > MOST_CLASSES, narrows=0 < rows < columns)

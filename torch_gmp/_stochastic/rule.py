@@ -92,6 +92,10 @@ class Pace(NamedTuple):
         return max(stiffness_at(self.lead), self.past_stiffness)
 
     @property
+    def guarded_fully_connected(self) -> bool:
+        return self.guarded and not self.shares_weights
+
+    @property
     def memory(self) -> Memory:
         return SHORT_MEMORY if self.shares_weights else LONG_MEMORY
 
