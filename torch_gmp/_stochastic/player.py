@@ -20,6 +20,7 @@ from torch_gmp._stochastic import (
     chasing,
     clipping,
     masks,
+    multipliers,
     networks,
     offsets,
     pretraining,
@@ -186,7 +187,7 @@ class Player:
                 pace = pace._replace(bounces=bounces.next_count(pace.bounces, test, step))
             if not self._fresh:
                 pace = chasing.noting_test(pace, test, self.group["updates"])
-            self.group["next_M"] = tuple(pace)
+            self.group["next_M"] = tuple(multipliers.noting_test(pace, test))
 
     def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
         group, pace = self.group, self._pace
@@ -228,7 +229,8 @@ class Player:
             free = _params([ally for ally in allies if not ally._constrained])
             pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
-            self.group["next_M"] = tuple(networks.noting_embedding(pace, self._own_scales()))
+            pace = networks.noting_embedding(pace, self._own_scales())
+            self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], self._own_scales()))
 
     def note_inputs(self, players: list["Player"]) -> None:
         if self.active and self._looks_at_inputs:
@@ -276,12 +278,13 @@ class Player:
 
     def _update_radii(self) -> None:
         pace = self._pace
+        most_growth = multipliers.most_growth(pace)
         for leaf, scale in self._scales().items():
             state = leaf.state
             if (k := state["step"]) and math.isfinite(scale.rms):
                 rms = radii.share_of(scale.rms, leaf.param, pace, leaf in self._gains)
-                room = self._room.of(leaf)
-                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, room, k, pace)
+                most = min(self._room.of(leaf), most_growth * state["radius"])
+                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, most, k, pace)
 
     def advance(self) -> None:
         group, active = self.group, self.active
@@ -295,6 +298,7 @@ class Player:
         pace, k, grad_share = self._pace, group["updates"] + 1, 1.0
         if pace.guarded and not self._fresh:  # a fresh step has looked ahead before its gradient's length is read
             grad_share, pace = bursts.cut(pace, sum(self._grad_squares), k)
+        pace = multipliers.noting_push(pace, group["grad_norm"], k)
         group["M"] = pace.M
         step = self._step(k % rule.TEST_EVERY == 0, grad_share)
         group.update(updates=k, next_M=tuple(pace._replace(old_lead=pace.lead)))
