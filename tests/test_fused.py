@@ -161,18 +161,35 @@ def test_weights_may_be_replaced_or_laid_out_anew_between_steps(make):
 
 @fusable
 @pytest.mark.parametrize(
-    "damage", [lambda x: setattr(x, "data", x.data[:2].clone()), lambda x: x.untyped_storage().resize_(0)]
+    ("damage", "message"),
+    [
+        (lambda x: setattr(x, "data", x.data[:2].clone()), r"resized to \(2, 4\), but its \w+ has shape \(50, 4\)"),
+        (lambda x: x.untyped_storage().resize_(0), "resized, freed or laid out anew"),
+    ],
 )
 @pytest.mark.parametrize("steps", [2, 4])  # the step after a tested one reads the weights first
-def test_weights_that_no_longer_fit_are_refused(make, damage, steps):
+def test_weights_that_no_longer_fit_are_refused(make, damage, message, steps):
     x, other = leaf(torch.ones(50, 4)), leaf(torch.ones(3))
     opt = make([x, other], fused=True)
     train(opt, lambda: x.pow(4).sum() + other.pow(4).sum(), steps)
     before = other.detach().clone()
     damage(x)
-    with pytest.raises(RuntimeError, match="resized, freed or laid out anew"):
+    with pytest.raises(RuntimeError, match=message):
         train(opt, lambda: other.pow(4).sum(), 1)
     assert torch.equal(other, before)
+
+
+def test_weights_that_a_closure_resizes_never_reach_the_kernels():
+    x = leaf(torch.ones(50, 4))
+    opt = GMP([x], fused=True)
+    train(opt, lambda: x.pow(4).sum(), 2)
+
+    def resizing_loss():
+        x.data = x.data[:2].clone()
+        return x.pow(4).sum()
+
+    with pytest.raises(RuntimeError, match="resized, freed or laid out anew"):
+        train(opt, resizing_loss, 1)
 
 
 @fusable

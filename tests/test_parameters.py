@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, every_optimizer, leaf, reevaluating, regression, stochastic, train
+from tests.helpers import assert_identical, every_optimizer, leaf, reevaluating, regression, snapshot, stochastic, train
 from torch_gmp import GMP, prox
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -238,3 +238,28 @@ def test_weight_decay_shrinks_both_players(make):
     opt = make([{"params": [u]}, {"params": [v], "maximize": True}], weight_decay=2.0)
     train(opt, lambda: (u + v).sum(), 30 if make is GMP else 300)
     assert [u.item(), v.item()] == pytest.approx([-0.5, 0.5], abs=0.05)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("setup", [None, prox.Ball(9.0)], ids=["free", "ball"])
+@pytest.mark.parametrize("shape", [(5, 3), (3, 4), (1, 3)])
+def test_a_resized_parameter_is_named_and_can_start_again(make, dtype, setup, shape):
+    other, x = leaf(torch.zeros(2)), leaf(torch.zeros(4, 3, dtype=dtype))
+    opt = make([other, x], prox=setup)
+
+    def loss():
+        return (other - 1).pow(4).sum() + (x.float() - 1).pow(4).sum()
+
+    train(opt, loss, 4)
+    x.data, x.grad = torch.zeros(shape, dtype=dtype), None
+    before = snapshot(opt)
+    with pytest.raises(RuntimeError, match=r"resized to \(\d, \d\).*\(4, 3\).*del optimizer.state"):
+        train(opt, loss, 1)
+    with pytest.raises(RuntimeError, match="was resized"), opt.averaged():
+        pass
+    assert_identical(snapshot(opt), before)
+    del opt.state[x]
+    train(opt, loss, 4)
+    assert (opt.state[other]["step"], opt.state[x]["step"]) == (8, 4)
+    assert (x > 0).all()

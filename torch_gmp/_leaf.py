@@ -23,6 +23,16 @@ def state_shape(param: Tensor) -> tuple[int, ...]:
     return (*param.shape, 2) if param.is_complex() else tuple(param.shape)
 
 
+def require_same_shape(param: Tensor, state: State) -> None:
+    for name in ("momentum", "average", "master"):  # a state that has any buffer has one of these
+        if name in state and tuple(state[name].shape) != state_shape(param):
+            raise RuntimeError(
+                f"A parameter was resized to {tuple(param.shape)}, but its {name} has shape "
+                f"{tuple(state[name].shape)}. Build a new optimizer, or let this parameter start again with "
+                "`del optimizer.state[param]`."
+            )
+
+
 def plain(tensor: Tensor) -> Tensor:
     """A dense, real view of the part of `tensor` that this process holds."""
     tensor = local(tensor.detach())

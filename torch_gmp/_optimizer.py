@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer
 from torch_gmp import _checkpoint, _options, _switches
 from torch_gmp._buffers import BufferSnapshot
 from torch_gmp._diagnostics import Diagnostics, GroupDiagnostics
-from torch_gmp._leaf import Leaf, State, plain
+from torch_gmp._leaf import Leaf, State, plain, require_same_shape
 from torch_gmp._options import Group
 from torch_gmp._replay import Tracked
 from torch_gmp._sharding import Mailbox, is_dtensor
@@ -124,6 +124,7 @@ class MinimaxOptimizer(Optimizer):
         modules += tuple(item for item in self._workspace.tracked if isinstance(item, nn.Module))
         if not modules and any(map(is_dtensor, self._params())):
             raise RuntimeError("FSDP caches gathered weights, so name the sharded model: optimizer.averaged(model).")
+        self._refuse_resized()
         buffers = BufferSnapshot(modules)
         stepped = [(param, state) for param, state in self.state.items() if state.get("step")]
         swaps = [(plain(param), plain(state["average"])) for param, state in stepped if "average" in state]
@@ -207,6 +208,10 @@ class MinimaxOptimizer(Optimizer):
                 "Do it after the block. Saving the model alone inside the block is fine."
             )
 
+    def _refuse_resized(self) -> None:
+        for param, state in self.state.items():
+            require_same_shape(param, state)
+
     def _begin_step(self) -> bool:
         """Check what may have changed since the last step. Return False if every lr is 0."""
         self._refuse_inside_average("Stepping")
@@ -231,6 +236,7 @@ class MinimaxOptimizer(Optimizer):
         workspace = self._workspace
         if workspace.layout_key != self._layout_key(options):
             workspace.mailbox.deliver()
+            self._refuse_resized()
             for group in self.param_groups:
                 _options.checked({"prox": group["prox"]})
             self._add_switched_on_buffers()
@@ -257,7 +263,7 @@ class MinimaxOptimizer(Optimizer):
             [(id(group), len(group["params"]), *(group[key] for key in options)) for group in self.param_groups],
             # A lazy parameter changes its type when it gets a shape.
             [(id(param), type(param), param.requires_grad, param.dtype, param.device) for param in self._params()],
-            [(id(state), id(state.get(self._TELLTALE)), param.stride()) for param, state in self.state.items()],
+            [(id(state), id(state.get(self._TELLTALE)), p.shape, p.stride()) for p, state in self.state.items()],
         )
 
     def _leaves(self, group: Group) -> list[Leaf]:
