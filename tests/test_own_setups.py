@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.helpers import every_optimizer, leaf, train
+from tests.helpers import every_optimizer, leaf, stochastic, train
 from torch_gmp import GMP, StochasticGMP, prox, solve_constrained, solve_saddle, solve_vi
 
 REQUIRED = ("step", "project", "norm", "dual_norm", "divergence")
@@ -85,3 +85,50 @@ def test_support_may_be_a_plain_number(gap):
 def test_a_projection_that_is_no_tensor_is_named(use):
     with pytest.raises(TypeError, match=r"CubeInNumPy\.project returned ndarray.*new_tensor"):
         use(CubeInNumPy())
+
+
+class CubeInFloat64(Cube):
+    def project(self, x, metric=None):
+        return x.double().clamp(0, 1)
+
+
+@every_optimizer
+@pytest.mark.parametrize("wrap", [lambda cube: cube, lambda cube: prox.Product([cube, Cube()], [1, 3])])
+def test_a_projection_may_answer_in_float64(make, wrap):
+    def run(setup):
+        x = leaf(UNIFORM)
+        opt = make([x], prox=setup)
+        train(opt, lambda: (x - 3 * TARGET).pow(4).sum(), 20)
+        return x.detach(), opt.state[x]["average"], opt.diagnostics().certificate or 0.0
+
+    torch.testing.assert_close(run(wrap(CubeInFloat64())), run(wrap(Cube())), atol=1e-5, rtol=0)
+
+
+@every_optimizer
+@pytest.mark.parametrize("shape", [(4,), (4, 1), (1, 2, 2)])
+def test_a_projection_of_another_shape_is_named(make, shape):
+    class Reshaping(Cube):
+        def project(self, x, metric=None):
+            return x.clamp(0, 1).reshape(shape)
+
+    other, x = leaf([1.0]), leaf(UNIFORM.view(2, 2))
+    opt = make([{"params": [other]}, {"params": [x], "prox": Reshaping()}])
+    with pytest.raises(ValueError, match=r"Reshaping\.project returned shape.*\(2, 2\).*reshape_as"):
+        train(opt, lambda: other.square().sum() + x.square().sum(), 1)
+    assert other == 1
+    assert torch.equal(x.flatten(), UNIFORM)
+
+
+class CubeWithoutMetric(Cube):
+    def project(self, x):
+        return x.clamp(0, 1)
+
+
+@stochastic
+@pytest.mark.parametrize("setup", [CubeWithoutMetric(), prox.Product([Cube(), CubeWithoutMetric()], [1, 3])])
+def test_a_projection_without_a_metric_is_named(make, setup):
+    other, x = leaf([1.0]), leaf(UNIFORM)
+    opt = make([{"params": [other]}, {"params": [x], "prox": setup}])
+    with pytest.raises(TypeError, match=r"CubeWithoutMetric\.project a diagonal metric.*metric=None"):
+        train(opt, lambda: other.square().sum() + distance(x), 1)
+    assert other == 1

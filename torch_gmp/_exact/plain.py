@@ -11,6 +11,7 @@ from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
 from torch_gmp._sharding import Mailbox
 from torch_gmp.prox import Setup
+from torch_gmp.prox._setup import projection_for_weights
 
 
 class PlainPart:
@@ -34,7 +35,7 @@ class PlainPart:
         self._z = self._found.copy_(self._leaf.weights())
         self._moved = False
         if not self._leaf.state["step"]:
-            self._z = self._setup.project(self._z)
+            self._z = projection_for_weights(self._setup, self._z)
             self._leaf.assign(self._z)
 
     def restore(self) -> None:
@@ -59,6 +60,7 @@ class PlainPart:
 
     def commit(self, M: float, share: float, mailbox: Mailbox) -> None:
         leaf, points = self._leaf, self._points
+        w, g_w = points.w.to(leaf.dtype), points.g_w.to(leaf.dtype)  # a user's setup may answer in float64
         frozen = leaf.param.grad is None and not leaf.param.requires_grad  # its gradient is unknown, not zero
 
         def receive(read: list[float]) -> None:
@@ -66,10 +68,8 @@ class PlainPart:
             leaf.state["covariance"] = math.inf if frozen else _evidence.next_covariance(before, read[0], share)
 
         if "mean_gradient" in leaf.state:
-            term = _evidence.accumulate(
-                leaf.buffer("average"), leaf.buffer("mean_gradient"), points.w, points.g_w, share
-            )
+            term = _evidence.accumulate(leaf.buffer("average"), leaf.buffer("mean_gradient"), w, g_w, share)
             mailbox.post(term.view(1), (), receive)
         elif self.group["average"]:
-            leaf.buffer("average").lerp_(points.w, share)
+            leaf.buffer("average").lerp_(w, share)
         leaf.assign(points.z_next)

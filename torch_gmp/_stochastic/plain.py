@@ -1,5 +1,6 @@
 """The rule on one tensor in any prox setup, written for reading. The fast paths are tested equal to it."""
 
+import inspect
 import math
 
 import torch
@@ -9,7 +10,7 @@ from torch_gmp._leaf import Leaf
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.rule import Step
 from torch_gmp.prox import Euclidean, Product, Setup, Unconstrained
-from torch_gmp.prox._setup import inner
+from torch_gmp.prox._setup import inner, projection_for_weights
 
 Number = float | Tensor
 
@@ -34,12 +35,30 @@ def _is_euclidean(setup: Setup) -> bool:
     return all(map(_is_euclidean, setup.setups)) if isinstance(setup, Product) else isinstance(setup, Euclidean)
 
 
+def _require_metric(setup: Setup) -> None:
+    if isinstance(setup, Product):
+        for part in setup.setups:
+            _require_metric(part)
+        return
+    try:
+        inspect.signature(setup.project, follow_wrapped=False).bind("x", "metric")
+    except ValueError:  # a built-in function may have no signature
+        pass
+    except TypeError:
+        raise TypeError(
+            f"StochasticGMP passes {type(setup).__name__}.project a diagonal metric. Define it as "
+            "project(self, x, metric=None), and return the nearest point in that metric."
+        ) from None
+
+
 class PlainUnit:
     """Euclidean setups step in the diagonal metric H. Others keep their own geometry, with one H for the tensor."""
 
     def __init__(self, leaf: Leaf, setup: Setup, names: tuple[str, ...], width: int) -> None:
         self.leaves, self.spread = [leaf], leaf.spread
         self._leaf, self._setup, self._diagonal = leaf, setup, _is_euclidean(setup)
+        if self._diagonal:
+            _require_metric(setup)
         self._width = width if type(setup) is Unconstrained else 0
         self.sizes = [leaf.size if self._diagonal else 1]
         self.active: list[Leaf] = []
@@ -55,7 +74,7 @@ class PlainUnit:
     def weight_squares(self) -> Tensor:
         weights = self._leaf.weights()
         if self._leaf.state["step"] == 0:
-            weights = self._setup.project(weights)
+            weights = projection_for_weights(self._setup, weights).to(weights.dtype)
         if self._diagonal:
             return weights.square().sum().view(1)
         starts_bounded = self._leaf.state["step"] == 0 and self._setup.support(weights) is not None
@@ -72,10 +91,10 @@ class PlainUnit:
         return push, metric if self._diagonal else self._setup.dual_norm(metric)
 
     def _prox(self, z: Tensor, push: Tensor, metric: Tensor) -> Tensor:
-        """argmin <push, x> + V[z](x), with V scaled by `metric`."""
+        """argmin <push, x> + V[z](x), with V scaled by `metric`. A user's setup may answer in float64."""
         if self._diagonal:
-            return _project(self._setup, z - push / metric, metric)
-        return self._setup.step(self._setup.project(z), push / metric, 1.0)
+            return _project(self._setup, z - push / metric, metric).to(z.dtype)
+        return self._setup.step(self._setup.project(z), push / metric, 1.0).to(z.dtype)
 
     def _after_first_gradient(self, step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """In a fresh step: both moments, the push and the metric, with the gradient at z taken in."""

@@ -113,6 +113,19 @@ def checked_projection(setup: Setup, x: Tensor) -> Tensor:
     return point
 
 
+def projection_for_weights(setup: Setup, weights: Tensor) -> Tensor:
+    """A solver can go on in another shape, but weights cannot."""
+    point = setup.project(weights)
+    try:
+        point.expand_as(weights)
+    except RuntimeError:
+        raise ValueError(
+            f"{type(setup).__name__}.project returned shape {tuple(point.shape)} for a point of shape "
+            f"{tuple(weights.shape)}. End it with .reshape_as(x)."
+        ) from None
+    return point
+
+
 def support_as_tensor(setup: Setup, g: Tensor) -> Tensor | None:
     """A user's setup may return a plain number."""
     support = setup.support(g)
