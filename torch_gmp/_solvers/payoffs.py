@@ -32,7 +32,7 @@ def read_payoffs(A: Any) -> tuple[Tensor, Tensor]:
     values = to_tensor("A", values).double() if len(values) else indices.new_zeros(0, dtype=torch.float64)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse .* (beta state|implicitly disabled)")
-        sparse = torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
+        sparse = torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=True)
         return sparse.to_sparse_csr(), sparse.t().to_sparse_csr()
 
 

@@ -98,7 +98,7 @@ class Bundle:
             [leaf.shaped(part) for leaf, part in zip(leaves, flat[:total].split_with_sizes(sizes), strict=True)]
             for flat in (weights, self._flat_grad)
         )
-        owners = torch.arange(len(leaves)).repeat_interleave(torch.tensor(sizes) // row)
+        owners = torch.repeat_interleave(torch.tensor(sizes, device="cpu") // row)
         self._owners = owners.to(weights.device)
         self._mark = object()  # `self` would make a cycle, and keep the state's memory until a collection
         self._radii: list[float] = []

@@ -30,7 +30,8 @@ class NonNegative(Euclidean):
 def _bound(name: str, value: Any) -> Tensor:
     try:
         array = _checks.tensor(name, value) if hasattr(value, "__array__") else value  # a list may hold tensors
-        return torch.as_tensor(array, dtype=torch.float64).detach().clone()
+        device = array.device if isinstance(array, Tensor) else "cpu"  # whatever torch's default is
+        return torch.as_tensor(array, dtype=torch.float64, device=device).detach().clone()
     except TypeError as error:
         cure = "Write -math.inf or math.inf for no bound."
         raise TypeError(f"{name} must be a number or an array of numbers, not {reprlib.repr(value)}. {cure}") from error
