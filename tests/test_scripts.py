@@ -127,6 +127,17 @@ def test_a_rematch_falls_back_on_the_documented_settings_if_the_search_misses_th
     assert Rematch(plan).write_report(["dcgan"]).count(line) == 2
 
 
+def test_a_rematch_meets_settings_that_lie_between_the_searchs_steps(tmp_path):
+    def result(run):
+        return {iterate: {"score": 0.5 if run.lr == 0.005 else 1.0} for iterate in sweep.ITERATES}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    report = Rematch(plan).write_report(["constrained", "dcgan"])
+    assert "| constrained | average | 1 | 0.5 | 2.00 (2.00 to 2.00) | 0 of 12 | lr 0.005, decay" in report
+    assert "| dcgan | average | 1 | 1 |" in report
+
+
 def test_a_rematch_plays_the_variant_that_it_names(tmp_path):
     def result(run):
         score = 2.0 if run.method == "Adam" else run.lr

@@ -43,6 +43,17 @@ DOCUMENTED = {
     "unscaled-gan": Run("unscaled-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "full-batch": Run("full-batch", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.9, 0.999)),
 }
+# The best of finer grids, on the tuning seeds. They lie between the search's steps, or several moves from its end.
+FINER = (
+    Run("dcgan", "Adam", 0, lr=0.006, ratio=0.3, betas=(0.0, 0.9)),
+    Run("dcgan", "Adam", 0, lr=0.017, decay=True, ratio=0.18, betas=(0.0, 0.9)),
+    Run("wgan-gp", "Adam", 0, lr=0.01, decay=True, ratio=0.59, betas=(0.0, 0.9)),
+    Run("hinge-sn", "Adam", 0, lr=0.006, ratio=0.3, betas=(0.0, 0.9)),
+    Run("hinge-sn", "Adam", 0, lr=0.017, decay=True, ratio=0.3, betas=(0.0, 0.9)),
+    Run("constrained", "Adam", 0, lr=0.005, decay=True, ratio=0.4, betas=(0.9, 0.999)),
+    Run("constrained", "Adam", 0, lr=0.003, ratio=0.3, betas=(0.9, 0.999)),
+    Run("group-robust", "Adam", 0, lr=0.003, betas=(0.9, 0.999)),
+)
 
 
 def positive_scores(records: list[Record], iterate: str) -> list[float]:
@@ -86,11 +97,11 @@ class Rematch:
     def _ours(self, task: str) -> Run:
         return self.plan.settings(task, self.method)["last"]
 
-    def _documented(self, task: str) -> list[Run]:
-        return [replace(DOCUMENTED[task], seed=self.plan.first_seed)] if task in DOCUMENTED else []
+    def _known_rivals(self, task: str) -> list[Run]:
+        return [replace(run, seed=self.plan.first_seed) for run in (*DOCUMENTED.values(), *FINER) if run.task == task]
 
     def _play(self, task: str, offset: int) -> None:
-        for run in {self._ours(task), *self.champions(task).values(), *self._documented(task)}:
+        for run in {self._ours(task), *self.champions(task).values(), *self._known_rivals(task)}:
             self.plan.result(replace(run, seed=run.seed + offset))
 
     def rounds(self, tasks: list[str]) -> list[list[Callable[[], object]]]:
@@ -107,7 +118,7 @@ class Rematch:
 
     def _rows(self, task: str) -> Iterator[str]:
         for iterate, champion in self.champions(task).items():
-            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in (champion, *self._documented(task))}
+            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in (champion, *self._known_rivals(task))}
             best, adam = min(rivals.items(), key=lambda rival: geometric_mean(rival[1]))  # hindsight favours Adam
             ours = self._scores(self._ours(task), iterate, self._new_seeds)
             wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))
