@@ -43,6 +43,7 @@ class StochasticGMP(MinimaxOptimizer):
     A deep network that keeps chasing its rival has its `lr` limited, and more so late in a run if it has one output.
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
     Weights that the loop clips, as in a WGAN, are noticed by the second step, and get radii of their clipped scale.
+    The radii of non-negative multipliers that start at zero wait while a noisy violation is falling anyway.
     The rule has no convergence proof; `GMP` has.
 
     Args:
