@@ -127,7 +127,7 @@ def test_a_rematch_falls_back_on_the_documented_settings_if_the_search_misses_th
     assert Rematch(plan).write_report(["dcgan"]).count(line) == 2
 
 
-def test_a_rematch_meets_settings_that_lie_between_the_searchs_steps(tmp_path):
+def test_a_rematch_meets_the_known_winners_of_finer_grids(tmp_path):
     def result(run):
         return {iterate: {"score": 0.5 if run.lr == 0.005 else 1.0} for iterate in sweep.ITERATES}
 
@@ -136,6 +136,34 @@ def test_a_rematch_meets_settings_that_lie_between_the_searchs_steps(tmp_path):
     report = Rematch(plan).write_report(["constrained", "dcgan"])
     assert "| constrained | average | 1 | 0.5 | 2.00 (2.00 to 2.00) | 0 of 12 | lr 0.005, decay" in report
     assert "| dcgan | average | 1 | 1 |" in report
+
+
+def distance_from(rates, run):
+    return sum(abs(math.log(rate / best)) for rate, best in zip(run.rates, rates, strict=True))
+
+
+def test_a_rematch_finds_rates_between_the_steps_of_the_first_search(tmp_path):
+    def result(run):
+        adam = 1 + distance_from((0.0017, 0.0017 * 5.2), run) + run.decay + run.betas[0]
+        return {iterate: {"score": adam if run.method == "Adam" else 1.0} for iterate in sweep.ITERATES}
+
+    plan = Plan(Suite(tmp_path, tmp_path))
+    plan.result = result
+    rematch = Rematch(plan)
+    assert result(rematch.champions("conv-gan")["average"])["average"]["score"] > 1.5
+    assert rematch.write_report(["conv-gan"]).count("| lr 0.0017, betas (0.0, 0.9), ratio 5.2 |") == 2
+
+
+def test_the_finer_grid_spreads_towards_each_iterates_best():
+    def result(run):
+        return {
+            "last": {"score": distance_from((0.0052, 0.001), run) + (not run.decay)},
+            "average": {"score": distance_from((0.001, 0.00019), run) + run.decay},
+        }
+
+    ranked = sweep.rank_finer(Run("dcgan", "Adam", 0, lr=0.001), result)
+    best = {iterate: (runs[0].lr, runs[0].ratio, runs[0].decay) for iterate, runs in ranked.items()}
+    assert best == {"last": (0.0052, 0.19, True), "average": (0.001, 0.19, False)}
 
 
 def test_a_rematch_plays_the_variant_that_it_names(tmp_path):

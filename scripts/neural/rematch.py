@@ -43,7 +43,7 @@ DOCUMENTED = {
     "unscaled-gan": Run("unscaled-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     "full-batch": Run("full-batch", "Adam", 0, lr=0.003, decay=True, ratio=3.0, betas=(0.9, 0.999)),
 }
-# The best of finer grids, on the tuning seeds. They lie between the search's steps, or several moves from its end.
+# The winners of the finer grids behind the docs' rematches, which rounding can hide from the search too.
 FINER = (
     Run("dcgan", "Adam", 0, lr=0.006, ratio=0.3, betas=(0.0, 0.9)),
     Run("dcgan", "Adam", 0, lr=0.017, decay=True, ratio=0.18, betas=(0.0, 0.9)),
@@ -85,29 +85,36 @@ class Rematch:
         """No part of the tuning sees these."""
         return range(self.plan.seeds, self.plan.seeds + (2 if self.plan.suite.quick else NEW_SEEDS))
 
-    def champions(self, task: str) -> dict[str, Run]:
-        """Adam's best settings for each iterate."""
-        start = Run(task, "Adam", self.plan.first_seed)
-        tuning_seeds, champions = range(self.plan.seeds), {}
-        for iterate, runs in sweep.rank(start, self.plan.result, self.plan.suite.quick).items():
+    def _winners(self, ranked: dict[str, list[Run]]) -> dict[str, Run]:
+        tuning_seeds, winners = range(self.plan.seeds), {}
+        for iterate, runs in ranked.items():
             typical = {run: geometric_mean(self._scores(run, iterate, tuning_seeds)) for run in runs[:FINALISTS]}
-            champions[iterate] = min(typical, key=typical.__getitem__)
-        return champions
+            winners[iterate] = min(typical, key=typical.__getitem__)
+        return winners
+
+    def champions(self, task: str) -> dict[str, Run]:
+        """Adam's best settings for each iterate, in steps of about 3."""
+        start = Run(task, "Adam", self.plan.first_seed)
+        return self._winners(sweep.rank(start, self.plan.result, self.plan.suite.quick))
 
     def _ours(self, task: str) -> Run:
         return self.plan.settings(task, self.method)["last"]
 
-    def _known_rivals(self, task: str) -> list[Run]:
-        return [replace(run, seed=self.plan.first_seed) for run in (*DOCUMENTED.values(), *FINER) if run.task == task]
+    def _rivals(self, task: str) -> list[Run]:
+        """The winners of both searches, for either iterate, and the settings that the docs name."""
+        champions, quick = self.champions(task), self.plan.suite.quick
+        finer = {} if quick else self._winners(sweep.rank_finer(champions["average"], self.plan.result))
+        known = [replace(run, seed=self.plan.first_seed) for run in (*DOCUMENTED.values(), *FINER) if run.task == task]
+        return list(dict.fromkeys([*champions.values(), *finer.values(), *known]))
 
     def _play(self, task: str, offset: int) -> None:
-        for run in {self._ours(task), *self.champions(task).values(), *self._known_rivals(task)}:
+        for run in (self._ours(task), *self._rivals(task)):
             self.plan.result(replace(run, seed=run.seed + offset))
 
     def rounds(self, tasks: list[str]) -> list[list[Callable[[], object]]]:
         """Pieces of work. Those of one round share no run."""
         return [
-            [partial(self.champions, task) for task in tasks],
+            [partial(self._rivals, task) for task in tasks],
             [partial(self._play, task, offset) for task in tasks for offset in self._new_seeds],
         ]
 
@@ -117,8 +124,8 @@ class Rematch:
         return f"{geometric_mean(self._scores(run, iterate, self._new_seeds)):.3g}"
 
     def _rows(self, task: str) -> Iterator[str]:
-        for iterate, champion in self.champions(task).items():
-            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in (champion, *self._known_rivals(task))}
+        for iterate in sweep.ITERATES:
+            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in self._rivals(task)}
             best, adam = min(rivals.items(), key=lambda rival: geometric_mean(rival[1]))  # hindsight favours Adam
             ours = self._scores(self._ours(task), iterate, self._new_seeds)
             wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))

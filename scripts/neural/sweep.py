@@ -1,8 +1,10 @@
 """Tuning a peer: a coordinate search that ends only when the best learning rate is bracketed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 from scripts.neural.tasks import TASKS
 from scripts.neural.training import Run
@@ -10,6 +12,8 @@ from scripts.store import Record
 
 ITERATES = ("last", "average")
 MOST_MOVES = 6
+HALF_STEP = math.sqrt(3)
+FINER_MOVES = 3
 UNLIKE_PLAYERS = ("group-robust", "constrained", "pinn", "full-batch")  # tasks whose players differ in scale
 
 
@@ -95,3 +99,27 @@ def rank(start: Run, result: Callable[[Run], Record], quick: bool = False) -> di
         for iterate in ITERATES:
             search.climb(iterate)
     return {iterate: search.ranked(iterate) for iterate in ITERATES}
+
+
+def _on_finer_grid(centre: Run, min_steps: int, max_steps: int, decay: bool) -> Run:
+    """Each player's rate moves by its own count of half steps. A decay raises both by one more."""
+    lr = centre.lr * HALF_STEP ** (min_steps + decay - centre.decay)
+    ratio = centre.ratio * HALF_STEP ** (max_steps - min_steps)
+    return replace(centre, lr=float(f"{lr:.2g}"), ratio=float(f"{ratio:.2g}"), decay=decay)
+
+
+def rank_finer(centre: Run, result: Callable[[Run], Record]) -> dict[str, list[Run]]:
+    """Like `rank`, on a grid around `centre`. The best setting often lies between steps of 3, or two moves away."""
+    cells = list(product((0, -1, 1), (0, -1, 1), (centre.decay, not centre.decay)))
+
+    def score(cell: tuple[int, int, bool], iterate: str) -> float:
+        return float(result(_on_finer_grid(centre, *cell))[iterate]["score"])
+
+    for _, iterate in product(range(FINER_MOVES), reversed(ITERATES)):
+        i, j, decay = min(cells, key=partial(score, iterate=iterate))
+        beside = (i + 1, j, decay), (i - 1, j, decay), (i, j + 1, decay), (i, j - 1, decay)
+        cells += [cell for cell in beside if cell not in cells]
+    return {
+        iterate: [_on_finer_grid(centre, *cell) for cell in sorted(cells, key=partial(score, iterate=iterate))]
+        for iterate in ITERATES
+    }
