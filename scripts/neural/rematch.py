@@ -53,6 +53,14 @@ FINER = (
     Run("constrained", "Adam", 0, lr=0.005, decay=True, ratio=0.4, betas=(0.9, 0.999)),
     Run("constrained", "Adam", 0, lr=0.003, ratio=0.3, betas=(0.9, 0.999)),
     Run("group-robust", "Adam", 0, lr=0.003, betas=(0.9, 0.999)),
+    Run("conditional-mlp", "Adam", 0, lr=0.00052, betas=(0.0, 0.9)),
+    Run("mlp-gan", "Adam", 0, lr=0.0017, ratio=0.3, betas=(0.0, 0.9)),
+    Run("mlp-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.17, betas=(0.0, 0.9)),
+    Run("clipped-mlp", "Adam", 0, lr=0.001, ratio=0.17, betas=(0.0, 0.9)),
+    Run("conv1d-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.52, betas=(0.0, 0.9)),
+    Run("conditional-gan", "Adam", 0, lr=0.0017, ratio=9.0, betas=(0.0, 0.9)),
+    Run("style-gan", "Adam", 0, lr=0.017, ratio=1.7, betas=(0.0, 0.99)),
+    Run("unscaled-gan", "Adam", 0, lr=0.0052, decay=True, ratio=0.52, betas=(0.0, 0.9)),
 )
 
 
