@@ -60,6 +60,8 @@ FINER = (
     Run("conv1d-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.52, betas=(0.0, 0.9)),
     Run("conditional-gan", "Adam", 0, lr=0.0017, ratio=9.0, betas=(0.0, 0.9)),
     Run("style-gan", "Adam", 0, lr=0.017, ratio=1.7, betas=(0.0, 0.99)),
+    Run("ring", "Adam", 0, lr=0.01, decay=True, ratio=0.58, betas=(0.0, 0.9)),
+    Run("fine-tuned", "Adam", 0, lr=0.052, decay=True, ratio=0.1, betas=(0.0, 0.9)),
     Run("unscaled-gan", "Adam", 0, lr=0.0052, decay=True, ratio=0.52, betas=(0.0, 0.9)),
 )
 
