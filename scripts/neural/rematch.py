@@ -134,8 +134,9 @@ class Rematch:
         return f"{geometric_mean(self._scores(run, iterate, self._new_seeds)):.3g}"
 
     def _rows(self, task: str) -> Iterator[str]:
+        settings = self._rivals(task)
         for iterate in sweep.ITERATES:
-            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in self._rivals(task)}
+            rivals = {run: self._scores(run, iterate, self._new_seeds) for run in settings}
             best, adam = min(rivals.items(), key=lambda rival: geometric_mean(rival[1]))  # hindsight favours Adam
             ours = self._scores(self._ours(task), iterate, self._new_seeds)
             wins = sum(mine < peer for mine, peer in zip(ours, adam, strict=True))

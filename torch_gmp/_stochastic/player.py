@@ -229,8 +229,9 @@ class Player:
             free = _params([ally for ally in allies if not ally._constrained])
             pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
-            pace = networks.noting_embedding(pace, self._own_scales())
-            self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], self._own_scales()))
+            starts = self._own_scales()
+            pace = networks.noting_embedding(pace, starts)
+            self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], starts))
 
     def note_inputs(self, players: list["Player"]) -> None:
         if self.active and self._looks_at_inputs:
