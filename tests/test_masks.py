@@ -1,11 +1,11 @@
-"""Masks, and other numbers that give no scale, in StochasticGMP's weights."""
+"""Masks, and other numbers that give no scale, in trainable weights."""
 
 import math
 
 import pytest
 import torch
 
-from tests.helpers import assert_identical, filled, leaf, radii, standing, stochastic, train
+from tests.helpers import assert_identical, every_optimizer, filled, leaf, radii, standing, stochastic, train
 from torch_gmp import StochasticGMP, prox
 
 NO_SCALE = [-math.inf, math.inf, math.nan, torch.finfo(torch.float32).min]
@@ -79,3 +79,16 @@ def test_an_infinite_mask_that_comes_later_leaves_the_radius_alone():
     train(opt, rest_of(weights), 60)
     assert radii(opt, [weights]) == [0.5]
     torch.testing.assert_close(weights.detach()[1:], torch.ones(2), atol=0.1, rtol=0)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("entry", [-math.inf, math.inf])
+def test_an_infinite_mask_is_itself_in_the_average(make, entry, dtype):
+    weights = leaf(torch.full((3,), 0.5, dtype=dtype))
+    opt = make([weights])
+    train(opt, rest_of(weights), 3)
+    weights.data[0] = entry
+    train(opt, rest_of(weights), 20)
+    with opt.averaged():
+        assert weights.tolist() == [entry, *opt.state[weights]["average"][1:].to(dtype).tolist()]

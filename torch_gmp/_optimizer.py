@@ -131,8 +131,10 @@ class MinimaxOptimizer(Optimizer):
         present = [weights.clone() for weights, _ in swaps]
         self._workspace.averaged_depth += 1
         try:
-            for weights, average in swaps:
+            for (weights, average), saved in zip(swaps, present, strict=True):
                 weights.copy_(average)
+                # The running mean of an infinite weight, such as a mask, is NaN.
+                weights.copy_(torch.where(weights.isnan(), saved, weights))
             buffers.reshard()
             torch.clear_autocast_cache()
             yield
