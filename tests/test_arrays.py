@@ -4,8 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import torch
 
-from torch_gmp import prox, solve_matrix_game, solve_vi
+from torch_gmp import prox, solve_constrained, solve_matrix_game, solve_saddle, solve_vi
 from torch_gmp._solvers.payoffs import read_payoffs
 
 FORMS = {
@@ -46,6 +47,28 @@ def test_an_array_may_be_in_any_form(form):
 def test_what_holds_no_numbers_is_named(name, array, error, message):
     with pytest.raises(error, match=f"{name} {message}"):
         TAKERS[name](array)
+
+
+REAL_PART_OF_ONE = {
+    "g's value": lambda one: solve_vi(lambda x: x - one, np.zeros(1), eps=1e-9).x,
+    "A constraint's value": lambda one: solve_constrained(torch.square, lambda x: one.item() - x, [0.0], eps=1e-9).x,
+    "low": lambda one: prox.Box(one, 5).low,
+    "high": lambda one: prox.Box(-5, one).high,
+}
+
+
+@pytest.mark.parametrize("name", REAL_PART_OF_ONE)
+def test_a_complex_value_is_named_and_its_real_part_is_used(name):
+    with pytest.warns(UserWarning, match=f"{name} is complex, and only its real part"):
+        found = REAL_PART_OF_ONE[name](np.array([1 + 2j]))
+    assert found.item() == pytest.approx(1)
+
+
+def test_a_complex_objective_is_refused():
+    with pytest.raises(TypeError, match="f must return a real number"):
+        solve_saddle(lambda u, v: 1j * u * v, 1.0, 1.0)
+    with pytest.raises(TypeError, match="f must return a real number"):
+        solve_constrained(lambda x: 1j * x, lambda x: -x, 1.0)
 
 
 def test_a_box_says_how_to_leave_out_a_bound_and_which_shapes_clash():

@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+import warnings
 
 import numpy as np
 import torch
@@ -64,3 +65,15 @@ def tensor(name: str, value: object) -> Tensor:
     except (TypeError, ValueError) as error:
         wanted = "a tensor or an array of numbers, with rows of one length"
         raise TypeError(f"{name} must be {wanted}, not {reprlib.repr(value)}.") from error
+
+
+def real_part(name: str, value: Tensor) -> Tensor:
+    """A complex value is no error, since its real part can be the one meant, as after an inverse FFT."""
+    if not value.is_complex():
+        return value
+    warnings.warn(
+        f"{name} is complex, and only its real part is used. If you mean that, give its .real. Otherwise check for a "
+        "root or logarithm of a negative number, or write complex unknowns as pairs with torch.view_as_real.",
+        stacklevel=2,
+    )
+    return value.real.contiguous()

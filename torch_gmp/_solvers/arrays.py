@@ -43,6 +43,8 @@ def scalar(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must compute with torch, for autograd, but it returned {type(value).__name__}.")
     if value.numel() != 1:
         raise ValueError(f"{name} must return one number, not shape {tuple(value.shape)}. Sum it.")
+    if value.is_complex():
+        raise TypeError(f"{name} must return a real number, not {value.dtype}. Take its .real or its .abs().")
     return value.reshape(())
 
 

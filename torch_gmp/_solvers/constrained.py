@@ -105,7 +105,7 @@ def solve_constrained(
             raise TypeError("constraints must compute with torch, for autograd, and return a tensor.")
         if not sum(value.numel() for value in found):
             raise ValueError("There are no constraints. Use solve_vi on the gradient of f.")
-        return join(found).to(x.dtype)
+        return _checks.real_part("A constraint's value", join(found)).to(x.dtype)
 
     with torch.enable_grad():
         first = values(checked_projection(home, start).clone().requires_grad_(), settings.eps / 2)

@@ -63,7 +63,7 @@ def solve_vi(
             value = g(export(x), accuracy) if settings.pass_accuracy else g(export(x))
         if value is None:
             raise TypeError("g returned None. Return the operator's value.")
-        value = _checks.tensor("g's value", value)
+        value = _checks.real_part("g's value", _checks.tensor("g's value", value))
         if value.shape != x.shape:
             raise ValueError(f"g must return the shape of its argument, {tuple(x.shape)}, not {tuple(value.shape)}.")
         converted = value.to(x)

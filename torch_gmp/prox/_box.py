@@ -29,7 +29,8 @@ class NonNegative(Euclidean):
 
 def _bound(name: str, value: Any) -> Tensor:
     try:
-        array = _checks.tensor(name, value) if hasattr(value, "__array__") else value  # a list may hold tensors
+        is_array = hasattr(value, "__array__")  # a list is not, and may hold tensors
+        array = _checks.real_part(name, _checks.tensor(name, value)) if is_array else value
         device = array.device if isinstance(array, Tensor) else "cpu"  # whatever torch's default is
         return torch.as_tensor(array, dtype=torch.float64, device=device).detach().clone()
     except TypeError as error:
