@@ -7,6 +7,8 @@ above its best value, and drown the objective. So the radius waits while a noisy
 import math
 from collections.abc import Iterable
 
+from torch_gmp._leaf import Leaf
+from torch_gmp._sharding import Mailbox
 from torch_gmp._stochastic.radii import NO_SCALE, Scale
 from torch_gmp._stochastic.rule import Pace, Test, progress
 from torch_gmp.prox import Box, NonNegative, NonNegativeBall, Setup
@@ -26,10 +28,25 @@ def _starts_from_zero(setup: Setup | None) -> bool:
     return isinstance(setup, NonNegative | NonNegativeBall)
 
 
-def noting_start(pace: Pace, setup: Setup | None, starts: Iterable[Scale]) -> Pace:
-    """Any other start tells its scale, and such a group may be a network's weights."""
+def noting_start(pace: Pace, setup: Setup | None, starts: Iterable[Scale], free_max_player: bool) -> Pace:
+    """Any other start tells its scale, and such a group may be a network's weights.
+
+    A loop's own clamp shows only once it acts, which is too late. So a max player counts until it turns negative.
+    """
     zeroed_vectors = all(start.fan_in < 2 and start.rms < NO_SCALE for start in starts)
-    return pace._replace(multipliers=zeroed_vectors and _starts_from_zero(setup))
+    return pace._replace(multipliers=zeroed_vectors and (free_max_player or _starts_from_zero(setup)))
+
+
+def probe_signs(leaves: list[Leaf], mailbox: Mailbox) -> list[float]:
+    """The list that is returned receives each tensor's count of negative entries when the mailbox delivers."""
+    counts: list[float] = []
+    for leaf in leaves:
+        mailbox.post((leaf.weights() < 0).sum(dtype=leaf.dtype).view(1), leaf.spread, counts.extend)
+    return counts
+
+
+def noting_signs(pace: Pace, negatives: list[float]) -> Pace:
+    return pace._replace(multipliers=False, recent_push=0.0, past_push=0.0) if any(negatives) else pace
 
 
 def noting_push(pace: Pace, length: float, k: int) -> Pace:

@@ -44,6 +44,7 @@ class StochasticGMP(MinimaxOptimizer):
     In a deep convolutional network, an outsized layer's radius is capped, and radii follow weights that shrink.
     Weights that the loop clips, as in a WGAN, are noticed by the second step, and get radii of their clipped scale.
     The radii of non-negative multipliers that start at zero wait while a noisy violation is falling anyway.
+    They need a `prox` or `maximize=True` to be noticed.
     The rule has no convergence proof; `GMP` has.
 
     Args:
@@ -203,7 +204,8 @@ class StochasticGMP(MinimaxOptimizer):
             raise FloatingPointError(
                 f"The gradient was NaN or infinite in {first['skipped_in_a_row']} steps in a row, or too large to "
                 "square, and none of them changed the weights or the state. Check the data, and the loss for a log or "
-                "a root of zero. If the loss is huge, scale it down, or bound the multipliers in it with a prox.Box."
+                "a root of zero. If the loss is huge, scale it down, or bound the multipliers in it with a prox.Box. "
+                "Train a multiplier itself, and not its logarithm."
             )
         warnings.warn(
             "StochasticGMP skipped a step because the gradient was NaN or infinite, or too large to square. "

@@ -99,6 +99,7 @@ class Player:
         self._layers: list[clipping.Layer] = []
         self._look_trained: list[bool] = []
         self._first_layer: offsets.FirstLayer | None = None
+        self._negatives: list[float] = []
 
     @property
     def active(self) -> list[Leaf]:
@@ -148,7 +149,9 @@ class Player:
             self._room.probe(self.leaves, self.group["prox"], self._mailbox)
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
-        self._layers, self._look_trained, self._first_layer = [], [], None
+        self._layers, self._look_trained, self._first_layer, self._negatives = [], [], None, []
+        if scales and self._follows_test and self._pace.multipliers and not self._constrained:
+            self._negatives = multipliers.probe_signs(self.leaves, self._mailbox)
         if scales and self._settling:
             reach = (1 + rule.SHORTEST_LEAD) * rule.rate(float(self.group["lr"]), self.group["M"], 1)
             self._layers = clipping.probe(self.leaves, reach, self._mailbox)
@@ -231,7 +234,8 @@ class Player:
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
             starts = self._own_scales()
             pace = networks.noting_embedding(pace, starts)
-            self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], starts))
+            free_max_player = self.group["maximize"] and not self._constrained
+            self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], starts, free_max_player))
 
     def note_inputs(self, players: list["Player"]) -> None:
         if self.active and self._looks_at_inputs:
@@ -295,6 +299,7 @@ class Player:
         if new := self._new_leaves():
             self._give_first_radii(new)
         if self._follows_test:
+            group["next_M"] = tuple(multipliers.noting_signs(self._pace, self._negatives))
             self._update_radii()
         pace, k, grad_share = self._pace, group["updates"] + 1, 1.0
         if pace.guarded and not self._fresh:  # a fresh step has looked ahead before its gradient's length is read

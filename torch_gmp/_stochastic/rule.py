@@ -86,7 +86,7 @@ class Pace(NamedTuple):
     mean_hold: float = 0.0  # the recent mean of `Test.held`, in a network that can chase its rival
     holds: float = 0.0  # a count, which rises while its slope keeps holding
     offset_width: int = 0  # of a first layer whose inputs were found to lie far to one side of zero
-    multipliers: bool = False  # settled at the group's first step. Only such a group keeps the next three.
+    multipliers: bool = False  # from the first step until an entry is negative. Only such a group keeps the next three.
     recent_push: float = 0.0  # a short mean of the gradient's length
     past_push: float = 0.0  # and a long one
     steadiness: float = 1.0  # the recent mean of `Test.held`, which noise lowers
