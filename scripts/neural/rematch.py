@@ -63,6 +63,8 @@ FINER = (
     Run("ring", "Adam", 0, lr=0.01, decay=True, ratio=0.58, betas=(0.0, 0.9)),
     Run("fine-tuned", "Adam", 0, lr=0.052, decay=True, ratio=0.1, betas=(0.0, 0.9)),
     Run("unscaled-gan", "Adam", 0, lr=0.0052, decay=True, ratio=0.52, betas=(0.0, 0.9)),
+    Run("pinn", "Adam", 0, lr=0.0058, decay=True, ratio=5.2, betas=(0.9, 0.999)),
+    Run("full-batch", "Adam", 0, lr=0.0058, decay=True, ratio=17.0, betas=(0.9, 0.999)),
 )
 
 
