@@ -65,6 +65,9 @@ FINER = (
     Run("unscaled-gan", "Adam", 0, lr=0.0052, decay=True, ratio=0.52, betas=(0.0, 0.9)),
     Run("pinn", "Adam", 0, lr=0.0058, decay=True, ratio=5.2, betas=(0.9, 0.999)),
     Run("full-batch", "Adam", 0, lr=0.0058, decay=True, ratio=17.0, betas=(0.9, 0.999)),
+    Run("grid", "Adam", 0, lr=0.003, decay=True, ratio=0.58, betas=(0.0, 0.9)),
+    Run("clipped-wgan", "Adam", 0, lr=0.0052, decay=True, ratio=0.1, betas=(0.0, 0.9)),
+    Run("clipped-wgan", "Adam", 0, lr=0.003, ratio=0.1, betas=(0.0, 0.9)),
 )
 
 
