@@ -71,6 +71,7 @@ FINER = (
     Run("conv-gan", "Adam", 0, lr=0.003, decay=True, ratio=0.3, betas=(0.0, 0.9)),
     Run("conv-gan", "Adam", 0, lr=0.0052, decay=True, ratio=0.058, betas=(0.0, 0.9)),
     Run("transformer-gan", "Adam", 0, lr=0.0017, betas=(0.0, 0.9)),
+    Run("resnet-sn", "Adam", 0, lr=0.0017, betas=(0.0, 0.9)),
 )
 
 
