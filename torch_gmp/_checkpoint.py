@@ -17,7 +17,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 14
+FORMAT_VERSION = 15
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -58,6 +58,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], 0)  # inputs far from zero went unnoticed
     if version < 14:
         group["next_M"] = (*group["next_M"], False, 0.0, 0.0, 1.0)  # no multiplier's radius waited
+    if version < 15:
+        group["next_M"] = (*group["next_M"], 0.0, 0)  # no burst was forgotten sooner
 
 
 def copied(state: State) -> State:

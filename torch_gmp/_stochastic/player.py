@@ -19,6 +19,7 @@ from torch_gmp._stochastic import (
     bursts,
     chasing,
     clipping,
+    forgetting,
     masks,
     multipliers,
     networks,
@@ -87,6 +88,7 @@ class Player:
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
         self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
         self._one_output = chasing.has_one_output([leaf.param for leaf in leaves])
+        self._scalar_head = forgetting.has_scalar_head([leaf.param for leaf in leaves])
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
@@ -207,7 +209,7 @@ class Player:
             old_lead=old_lead,
             lead=lead,
             stiffness=stiffness,
-            memory=pace.memory,
+            memory=forgetting.memory(pace),
             grad_share=grad_share,
         )
 
@@ -304,8 +306,10 @@ class Player:
         pace, k, grad_share = self._pace, group["updates"] + 1, 1.0
         if pace.guarded and not self._fresh:  # a fresh step has looked ahead before its gradient's length is read
             grad_share, pace = bursts.cut(pace, sum(self._grad_squares), k)
+        if pace.deep_convolutional and self._scalar_head and not self._fresh:
+            pace = forgetting.noting_gradient(pace, sum(self._grad_squares), k)
         pace = multipliers.noting_push(pace, group["grad_norm"], k)
-        group["M"] = pace.M
+        group.update(M=pace.M, next_M=tuple(pace))
         step = self._step(k % rule.TEST_EVERY == 0, grad_share)
         group.update(updates=k, next_M=tuple(pace._replace(old_lead=pace.lead)))
         group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]

@@ -90,6 +90,8 @@ class Pace(NamedTuple):
     recent_push: float = 0.0  # a short mean of the gradient's length
     past_push: float = 0.0  # and a long one
     steadiness: float = 1.0  # the recent mean of `Test.held`, which noise lowers
+    held_square: float = 0.0  # the second moment of the gradient's length, in a deep convolutional discriminator
+    forgetting: int = 0  # the steps for which it will still forget a burst sooner
 
     @property
     def stiffness(self) -> float:
