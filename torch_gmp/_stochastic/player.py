@@ -194,8 +194,8 @@ class Player:
                 pace = chasing.noting_test(pace, test, self.group["updates"])
             self.group["next_M"] = tuple(multipliers.noting_test(pace, test))
 
-    def _step(self, tested: bool, grad_share: float = 1.0) -> rule.Step:
-        group, pace = self.group, self._pace
+    def _step(self, pace: rule.Pace, tested: bool, grad_share: float = 1.0) -> rule.Step:
+        group = self.group
         old_lead, lead, stiffness = (0.0,) * 3 if self._fresh else (pace.old_lead, pace.lead, pace.stiffness)
         k = group["updates"] + 1
         lr = chasing.limited(float(group["lr"]), pace, k, self._one_output)
@@ -209,14 +209,14 @@ class Player:
             old_lead=old_lead,
             lead=lead,
             stiffness=stiffness,
-            memory=forgetting.memory(pace),
+            memory=pace.memory,
             grad_share=grad_share,
         )
 
     def look_ahead(self) -> None:
         for unit in self._units:
             assert not isinstance(unit, NativeUnit)
-            unit.look_ahead(self._step(tested=False))
+            unit.look_ahead(self._step(self._pace, tested=False))
         for leaf in self._low_precision:
             leaf.publish()
 
@@ -309,8 +309,8 @@ class Player:
         if pace.deep_convolutional and self._scalar_head and not self._fresh:
             pace = forgetting.noting_gradient(pace, sum(self._grad_squares), k)
         pace = multipliers.noting_push(pace, group["grad_norm"], k)
-        group.update(M=pace.M, next_M=tuple(pace))
-        step = self._step(k % rule.TEST_EVERY == 0, grad_share)
+        group["M"] = pace.M
+        step = self._step(pace, k % rule.TEST_EVERY == 0, grad_share)
         group.update(updates=k, next_M=tuple(pace._replace(old_lead=pace.lead)))
         group["step_size"] = step.rate * max(active, key=attrgetter("size")).state["radius"]
         units = [unit for unit in self._units if unit.active]

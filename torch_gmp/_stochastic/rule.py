@@ -46,6 +46,8 @@ class Memory(NamedTuple):
 LONG_MEMORY = Memory(0.995, 0.99)
 # The gradients of shared weights can come in bursts, and a long memory of one all but freezes the weights it hit.
 SHORT_MEMORY = Memory(0.9, 0.9)
+# A discriminator with steady gradients loses by this memory. Giving it to the generator too can undo the gain.
+SHORTEST_MEMORY = SHORT_MEMORY._replace(on_test=0.66)
 
 
 class Test(NamedTuple):
@@ -103,6 +105,8 @@ class Pace(NamedTuple):
 
     @property
     def memory(self) -> Memory:
+        if self.forgetting:
+            return SHORTEST_MEMORY
         return SHORT_MEMORY if self.shares_weights else LONG_MEMORY
 
 
