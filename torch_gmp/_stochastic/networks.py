@@ -43,12 +43,22 @@ def _has_attention(matrices: list[tuple[int, ...]], width: int) -> bool:
     return squares >= (1 if packed else ATTENTION_MATRICES)
 
 
-def _is_transformer(group: list[Tensor], side: list[Tensor]) -> bool:
-    """Whether a group holds a tensor as wide as a transformer on its side."""
+def _transformer_widths(side: list[Tensor]) -> set[int]:
     matrices = [tuple(param.shape) for param in side if param.dim() == 2 and min(param.shape) > 1]
     # A feed-forward block widens and at once narrows again. Square matrices alone may be a plain deep network's.
     widths = {min(up) for up, down in pairwise(matrices) if up == down[::-1] != down}
-    return any(width in param.shape for width in widths if _has_attention(matrices, width) for param in group)
+    return {width for width in widths if _has_attention(matrices, width)}
+
+
+def _is_transformer(group: list[Tensor], side: list[Tensor]) -> bool:
+    """Whether a group holds a tensor as wide as a transformer on its side."""
+    return any(width in param.shape for width in _transformer_widths(side) for param in group)
+
+
+def is_position_table(param: Tensor, side: list[Tensor]) -> bool:
+    """Several tokens that a batch shares. A single one may be a gain, and a matrix looks like any layer."""
+    shared = param.dim() > 2 and len(param) == 1
+    return shared and param.numel() > param.shape[-1] and param.shape[-1] in _transformer_widths(side)
 
 
 def _first_M(layers: int, convolutional: bool, pretrained: bool) -> float:

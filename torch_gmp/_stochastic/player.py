@@ -102,6 +102,7 @@ class Player:
         self._look_trained: list[bool] = []
         self._first_layer: offsets.FirstLayer | None = None
         self._negatives: list[float] = []
+        self._position_tables: set[Leaf] = set()  # found in the step that gives them their radii, so never saved
 
     @property
     def active(self) -> list[Leaf]:
@@ -234,6 +235,9 @@ class Player:
             free = _params([ally for ally in allies if not ally._constrained])
             pretrained = pretraining.is_pretrained([verdict for ally in allies for verdict in ally._look_trained])
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
+            # A trained table has found its scale, however small that is.
+            untrained = self.active if pace.shares_weights and not pretrained else []
+            self._position_tables = {leaf for leaf in untrained if networks.is_position_table(leaf.param, free)}
             starts = self._own_scales()
             pace = networks.noting_embedding(pace, starts)
             free_max_player = self.group["maximize"] and not self._constrained
@@ -279,8 +283,8 @@ class Player:
                 radius = radii.zeroed_vector_radius(starts.values())
                 first = radius / radii.LOWEST_SHARE  # so it starts at its floor
             else:
-                whole = min(radii.first_radius(starts[leaf], scale, bounded), self._room.of(leaf))
-                first = radius = radii.share_of(whole, leaf.param, pace, leaf in self._gains)
+                whole = radii.first_radius(starts[leaf], scale, bounded, leaf in self._position_tables)
+                first = radius = radii.share_of(min(whole, self._room.of(leaf)), leaf.param, pace, leaf in self._gains)
             leaf.state["radius"], leaf.state[FIRST_RADIUS] = radius, first
 
     def _update_radii(self) -> None:

@@ -13,6 +13,8 @@ NO_SCALE = 1e-3  # weights with a smaller rms say nothing about how far they mus
 DEFAULT_RADIUS = 1e-2
 LONGEST_ROW = 2.0  # at the radius of a layer that starts near zero, in typical rows of its group
 SHORTEST_ROW = 0.4  # at the radius of any other layer, or of a zeroed head
+# A transformer's position table is added to the tokens, as if by a layer with one input. It starts far below them.
+POSITION_RADIUS = SHORTEST_ROW
 USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
@@ -134,8 +136,10 @@ def _zeroed_layer_radius(start: Scale, group: GroupScale, constrained: bool) -> 
     return min(radius, LONGEST_ROW * group.typical_row / root)
 
 
-def first_radius(start: Scale, group: GroupScale, constrained: bool) -> float:
+def first_radius(start: Scale, group: GroupScale, constrained: bool, holds_positions: bool) -> float:
     """A tensor's own scale, or its group's typical one if it starts near zero."""
+    if holds_positions:
+        return max(start.rms, POSITION_RADIUS)
     if start.rms < NO_SCALE:
         return _zeroed_layer_radius(start, group, constrained) if start.fan_in else group.typical_rms
     if constrained or start.fan_in < 2:
