@@ -211,7 +211,7 @@ def upgraded(saved):
     """What must be held after loading: the same M, lead and bias-corrected metric."""
     saved = copy.deepcopy(saved)
     for group in saved["param_groups"]:
-        version, group["format_version"] = group["format_version"], 15
+        version, group["format_version"] = group["format_version"], 16
         if "next_M" in group and version == 1:
             group["next_M"] = (group["next_M"], 2.0, 2.0, 0.0)
             n = group["operator_calls"]
@@ -229,11 +229,12 @@ def upgraded(saved):
             group["next_M"] += (0,) if version < 13 else ()
             group["next_M"] += (False, 0.0, 0.0, 1.0) if version < 14 else ()
             group["next_M"] += (0.0, 0) if version < 15 else ()
+            group["next_M"] += (False,) if version < 16 else ()
     return saved
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("version", range(1, 16))
+@pytest.mark.parametrize("version", range(1, 17))
 def test_every_released_format_opens_whole(name, version):
     saved, (opt, loss, params) = released(version, name), released_problem(name)
     for param, weights in zip(params, saved.pop("weights"), strict=True):
@@ -246,7 +247,7 @@ def test_every_released_format_opens_whole(name, version):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("version", range(1, 16))
+@pytest.mark.parametrize("version", range(1, 17))
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled", "ignore:TypedStorage")
 def test_every_released_format_opens_through_distributed_checkpoint(name, version, tmp_path):
     """It fails on any key that the file lacks."""
@@ -267,7 +268,7 @@ def test_every_released_format_opens_through_distributed_checkpoint(name, versio
 def test_an_optimizer_pickled_in_an_earlier_format_goes_on(version, steps, leads):
     """Saved from a run on the loss below."""
     model, opt = torch.load(ROOT / f"tests/checkpoints/format_{version}_pickled.pt", weights_only=False)
-    assert opt.param_groups[0]["next_M"][1:] == (*leads, *[0] * 15, 1, 0, 0)
+    assert opt.param_groups[0]["next_M"][1:] == (*leads, *[0] * 15, 1, 0, 0, 0)
     before = model.weight.detach().clone()
     train(opt, lambda: model.weight.square().sum(), 1)
     assert opt.diagnostics().steps == steps + 1

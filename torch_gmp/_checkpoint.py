@@ -17,7 +17,7 @@ from torch_gmp._options import Group
 from torch_gmp._sharding import is_dtensor
 from torch_gmp.prox import _codec
 
-FORMAT_VERSION = 15
+FORMAT_VERSION = 16
 # A key of a parameter's state. Up to format 3 it held the latest radius, which now stands in for the first.
 FIRST_RADIUS = "next_radius"
 
@@ -60,6 +60,8 @@ def upgrade(group: Group, states: Iterable[State]) -> None:
         group["next_M"] = (*group["next_M"], False, 0.0, 0.0, 1.0)  # no multiplier's radius waited
     if version < 15:
         group["next_M"] = (*group["next_M"], 0.0, 0)  # no burst was forgotten sooner
+    if version < 16:
+        group["next_M"] = (*group["next_M"], False)  # a first layer with few inputs had its whole radius
 
 
 def copied(state: State) -> State:

@@ -22,6 +22,7 @@ from torch_gmp._stochastic import (
     forgetting,
     masks,
     multipliers,
+    narrow_inputs,
     networks,
     offsets,
     pretraining,
@@ -89,6 +90,7 @@ class Player:
         self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
         self._one_output = chasing.has_one_output([leaf.param for leaf in leaves])
         self._scalar_head = forgetting.has_scalar_head([leaf.param for leaf in leaves])
+        self._narrow_layer = narrow_inputs.find(leaves)
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
@@ -239,7 +241,7 @@ class Player:
             untrained = self.active if pace.shares_weights and not pretrained else []
             self._position_tables = {leaf for leaf in untrained if networks.is_position_table(leaf.param, free)}
             starts = self._own_scales()
-            pace = networks.noting_embedding(pace, starts)
+            pace = narrow_inputs.noting_start(networks.noting_embedding(pace, starts), self._narrow_layer, self._rms)
             free_max_player = self.group["maximize"] and not self._constrained
             self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], starts, free_max_player))
 
@@ -265,6 +267,11 @@ class Player:
     def _scales(self) -> dict[Leaf, radii.Scale]:
         return dict(zip(self._rms, radii.counted(self._own_scales(), self._pace), strict=True))
 
+    def _share_of(self, scale: float, leaf: Leaf, pace: rule.Pace) -> float:
+        if pace.narrow_input and (layer := self._narrow_layer) and leaf in (layer.weight, layer.bias):
+            return layer.share_of(scale)
+        return radii.share_of(scale, leaf.param, pace, leaf in self._gains)
+
     def check_new_weights(self) -> None:
         if new := self._new_leaves():
             scales = self._scales()
@@ -284,7 +291,7 @@ class Player:
                 first = radius / radii.LOWEST_SHARE  # so it starts at its floor
             else:
                 whole = radii.first_radius(starts[leaf], scale, bounded, leaf in self._position_tables)
-                first = radius = radii.share_of(min(whole, self._room.of(leaf)), leaf.param, pace, leaf in self._gains)
+                first = radius = self._share_of(min(whole, self._room.of(leaf)), leaf, pace)
             leaf.state["radius"], leaf.state[FIRST_RADIUS] = radius, first
 
     def _update_radii(self) -> None:
@@ -293,7 +300,7 @@ class Player:
         for leaf, scale in self._scales().items():
             state = leaf.state
             if (k := state["step"]) and math.isfinite(scale.rms):
-                rms = radii.share_of(scale.rms, leaf.param, pace, leaf in self._gains)
+                rms = self._share_of(scale.rms, leaf, pace)
                 most = min(self._room.of(leaf), most_growth * state["radius"])
                 state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, most, k, pace)
 

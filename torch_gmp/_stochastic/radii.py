@@ -73,12 +73,16 @@ def is_weight_norm_gain(param: Tensor, following: Tensor) -> bool:
     return same_rows and fan_in(param) == 1 < fan_in(following)
 
 
+def share_above_usual(scale: float, share: float, inputs: int) -> float:
+    """Weights below the usual scale must grow, and their steps are short already."""
+    return min(scale, share * max(scale, USUAL_ROW / math.sqrt(inputs)))
+
+
 def share_of(scale: float, param: Tensor, pace: Pace, is_gain: bool) -> float:
     """The part of a tensor's scale that its radius follows."""
     if pace.multilayer and param.dim() == 2 and (width := min(param.shape)) > BASE_WIDTH:
-        # Weights below the usual scale must grow, unless they are clipped, and their steps are short already.
-        usual = 0.0 if pace.clipped else USUAL_ROW / math.sqrt(fan_in(param))
-        return min(scale, math.sqrt(BASE_WIDTH / width) * max(scale, usual))
+        share = math.sqrt(BASE_WIDTH / width)
+        return share * scale if pace.clipped else share_above_usual(scale, share, fan_in(param))
     return VECTOR_SHARE * scale if pace.shares_weights and (is_gain or param.dim() == 1) else scale
 
 

@@ -94,6 +94,7 @@ class Pace(NamedTuple):
     steadiness: float = 1.0  # the recent mean of `Test.held`, which noise lowers
     held_square: float = 0.0  # the second moment of the gradient's length, in a deep convolutional discriminator
     forgetting: int = 0  # the steps for which it will still forget a burst sooner
+    narrow_input: bool = False  # the first layer has few inputs and starts large; settled at the group's first step
 
     @property
     def stiffness(self) -> float:
