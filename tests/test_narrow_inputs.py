@@ -113,7 +113,7 @@ def test_the_start_settles_the_share_of_a_layer_that_grows(first, radius):
     opt = all_but_still(params)
     push(opt, params, 1, 2)
     params[0].detach().fill_(2.0)
-    push(opt, params, 1, 60)
+    push(opt, params, 1, 70)
     assert radii(opt, params)[0] == pytest.approx(radius)
 
 

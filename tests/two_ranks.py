@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 from torch.multiprocessing import start_processes
 
-from tests.helpers import OPTIMIZERS, train
+from tests.helpers import OPTIMIZERS, push, radii, train
 from torch_gmp import GMP, prox
 from torch_gmp._stochastic.rule import Pace
 
@@ -157,6 +157,22 @@ def notices_offset_inputs(make, _stack):
         assert same_on_every_rank(opt.diagnostics().groups[0].M) == M
 
 
+def weighs_outliers(make, _stack):
+    """The large weights all lie on one rank, and the second layer leaves the other with nothing."""
+    mesh = init_device_mesh("cpu", (2,))
+    shapes = (16, 16), (1, 16), (16, 16)
+    params = [nn.Parameter(distribute_tensor(torch.full(shape, 0.2), mesh, [Shard(0)])) for shape in shapes]
+    opt = make(params)
+    opt.param_groups[0]["lr"] = 1e-9
+    push(opt, params, 1, 2)
+    for param, shape in zip(params, shapes, strict=True):
+        grown = torch.zeros(shape)
+        grown.view(-1)[: grown.numel() // 4] = 4.0
+        param.detach().copy_(distribute_tensor(grown, mesh, [Shard(0)]))
+    push(opt, params, 1, 64)
+    assert same_on_every_rank(radii(opt, params[:2])) == pytest.approx([math.sqrt(math.pi / 2) / 2] * 2)
+
+
 CHECKS = [
     (check, name, stack)
     for check in (equals_one_process, survives_a_nan_on_one_rank, resumes)
@@ -171,6 +187,7 @@ CHECKS += [
         notices_clipped_weights,
         notices_trained_weights,
         notices_offset_inputs,
+        weighs_outliers,
     )
 ]
 

@@ -14,7 +14,8 @@ from torch_gmp._options import Group
 from torch_gmp._replay import NO_BACKWARD, Closure, Replay, SkippedBatch
 from torch_gmp._stochastic import rule
 from torch_gmp._stochastic.packed import packable_interval
-from torch_gmp._stochastic.player import Player, buffer_names, offset_width
+from torch_gmp._stochastic.player import Player
+from torch_gmp._stochastic.units import buffer_names, offset_width
 from torch_gmp._uncompiled import uncompiled
 from torch_gmp.prox import Setup
 

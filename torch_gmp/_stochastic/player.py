@@ -1,15 +1,11 @@
-"""One parameter group's side of the minibatch rule: its M, and its tensors' radii."""
+"""One parameter group's side of the minibatch rule: what it measures, and when it steps."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator
-from functools import cache, partial
-from itertools import pairwise
+from functools import partial
 from operator import attrgetter
 
 from torch import Tensor
 
-from torch_gmp import _native
 from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._options import Group
@@ -22,53 +18,16 @@ from torch_gmp._stochastic import (
     forgetting,
     masks,
     multipliers,
-    narrow_inputs,
     networks,
     offsets,
     pretraining,
-    radii,
     rule,
     strays,
 )
-from torch_gmp._stochastic.blocks import WorkBuffers
+from torch_gmp._stochastic.gauge import Gauge
 from torch_gmp._stochastic.native import NativeUnit
-from torch_gmp._stochastic.packed import PackedUnit, packable_interval
-from torch_gmp._stochastic.plain import PlainUnit
-from torch_gmp._stochastic.room import Room
+from torch_gmp._stochastic.units import buffer_names, units_of
 from torch_gmp.prox import Unconstrained
-
-Unit = NativeUnit | PackedUnit | PlainUnit
-
-
-def buffer_names(group: Group) -> tuple[str, ...]:
-    optional = {"stride": group["extrapolation"] == "past", "average": group["average"]}
-    return ("momentum", "second_moment", *(name for name, kept in optional.items() if kept))
-
-
-def offset_width(group: Group) -> int:
-    return rule.Pace(*group["next_M"]).offset_width
-
-
-def _units_of(group: Group, leaves: list[Leaf]) -> Iterator[Unit]:
-    names, fresh = buffer_names(group), group["extrapolation"] == "fresh"
-    native, packed = defaultdict(list), defaultdict(list)
-    interval = None if fresh else packable_interval(group["prox"])
-    needs_prox, fused = group["prox"] is not None and not interval, group["fused"] and not interval
-    widths = {leaf: 0 if fresh or interval else rule.damped_width(leaf.param, offset_width(group)) for leaf in leaves}
-    for leaf, width in widths.items():
-        wants_native = fused and not fresh and _native.suits(leaf)
-        if leaf.size and (needs_prox or (width and not leaf.param.is_contiguous())):
-            yield PlainUnit(leaf, group["prox"] or Unconstrained(), names, width)
-        elif wants_native and _native.library(leaf.dtype):
-            native[leaf.dtype].append(leaf)
-        else:
-            compiled = fused and not wants_native  # where the kernels did not build, nor would torch.compile's
-            packed[leaf.param.device, leaf.dtype, leaf.spread, width, compiled].append(leaf)
-    shared = cache(WorkBuffers)
-    for (device, dtype, _, width, compiled), members in packed.items():
-        yield PackedUnit(members, names, compiled, width, shared(device, dtype), interval)
-    for members in native.values():
-        yield NativeUnit(members, names, [widths[leaf] for leaf in members])
 
 
 def _params(players: list["Player"]) -> list[Tensor]:
@@ -87,24 +46,20 @@ class Player:
     def __init__(self, group: Group, leaves: list[Leaf], mailbox: Mailbox) -> None:
         self.group, self.leaves, self._mailbox = group, leaves, mailbox
         self._low_precision = [leaf for leaf in leaves if leaf.low_precision]
-        self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
         self._one_output = chasing.has_one_output([leaf.param for leaf in leaves])
         self._scalar_head = forgetting.has_scalar_head([leaf.param for leaf in leaves])
-        self._narrow_layer = narrow_inputs.find(leaves)
         self._fresh = group["extrapolation"] == "fresh"
         for leaf in leaves:
             leaf.state.update({"radius": 0.0, FIRST_RADIUS: 0.0} | leaf.state)
-        self._units = [*_units_of(group, leaves)]
+        self._units = [*units_of(group, leaves)]
         self._z = [leaf.zeros() for leaf in leaves] if self._fresh else []
-        self._rms: dict[Leaf, float] = {}
-        self._room = Room()
+        self._gauge = Gauge(leaves, mailbox)
         self._grad_squares: list[float] = []
         self._strays: list[Leaf] = []
         self._layers: list[clipping.Layer] = []
         self._look_trained: list[bool] = []
         self._first_layer: offsets.FirstLayer | None = None
         self._negatives: list[float] = []
-        self._position_tables: set[Leaf] = set()  # found in the step that gives them their radii, so never saved
 
     @property
     def active(self) -> list[Leaf]:
@@ -149,9 +104,7 @@ class Player:
         The list that is returned receives the squares of the gradient's parts when the mailbox delivers.
         """
         if scales and self._needs_scales():  # first, so that the gradient is still in cache for the step
-            for unit in self._units:
-                self._mailbox.post(unit.weight_squares(), unit.spread, partial(self._receive_rms, unit))
-            self._room.probe(self.leaves, self.group["prox"], self._mailbox)
+            self._gauge.probe(self._units, self.group["prox"], self._pace, self.group["updates"])
         if scales and self._constrained:
             self._strays = strays.probe(self.leaves, self.group["prox"], self._mailbox)
         self._layers, self._look_trained, self._first_layer, self._negatives = [], [], None, []
@@ -180,10 +133,6 @@ class Player:
         """Whether `advance` may set a radius."""
         due = self._follows_test or self._settling
         return any((due or not leaf.state["step"]) and leaf.param.grad is not None for leaf in self.leaves)
-
-    def _receive_rms(self, unit: Unit, squares: list[float]) -> None:
-        for leaf, square, size in zip(unit.leaves, squares, unit.sizes, strict=True):
-            self._rms[leaf] = math.sqrt(square / max(size, 1))
 
     def _receive_test(self, step: rule.Step, totals: list[list[float]], expected: int, read: list[float]) -> None:
         totals.append(read)
@@ -239,9 +188,8 @@ class Player:
             pace = networks.first_pace(_params([self]), _params(allies), free, self._constrained, clipped, pretrained)
             # A trained table has found its scale, however small that is.
             untrained = self.active if pace.shares_weights and not pretrained else []
-            self._position_tables = {leaf for leaf in untrained if networks.is_position_table(leaf.param, free)}
-            starts = self._own_scales()
-            pace = narrow_inputs.noting_start(networks.noting_embedding(pace, starts), self._narrow_layer, self._rms)
+            self._gauge.find_position_tables(untrained, free)
+            pace, starts = self._gauge.noting_start(pace), self._gauge.own_scales()
             free_max_player = self.group["maximize"] and not self._constrained
             self.group["next_M"] = tuple(multipliers.noting_start(pace, self.group["prox"], starts, free_max_player))
 
@@ -261,48 +209,14 @@ class Player:
             for name in buffer_names(self.group):
                 leaf.buffer(name).zero_()
 
-    def _own_scales(self) -> list[radii.Scale]:
-        return [radii.scale_of(leaf.param, rms) for leaf, rms in self._rms.items()]
-
-    def _scales(self) -> dict[Leaf, radii.Scale]:
-        return dict(zip(self._rms, radii.counted(self._own_scales(), self._pace), strict=True))
-
-    def _share_of(self, scale: float, leaf: Leaf, pace: rule.Pace) -> float:
-        if pace.narrow_input and (layer := self._narrow_layer) and leaf in (layer.weight, layer.bias):
-            return layer.share_of(scale)
-        return radii.share_of(scale, leaf.param, pace, leaf in self._gains)
-
     def check_new_weights(self) -> None:
         if new := self._new_leaves():
-            scales = self._scales()
+            scales = self._gauge.counted_scales(self._pace)
             for leaf in new:
                 masks.check(leaf, scales[leaf].rms)
 
     def _new_leaves(self) -> list[Leaf]:
         return [leaf for leaf in self.active if not leaf.state["step"]]
-
-    def _give_first_radii(self, leaves: list[Leaf]) -> None:
-        starts = self._scales()
-        scale, pace = radii.group_scale(starts.values()), self._pace
-        bounded = self._constrained or pace.clipped
-        for leaf in leaves:
-            if radii.is_zeroed_vector(starts[leaf], leaf.param, pace):
-                radius = radii.zeroed_vector_radius(starts.values())
-                first = radius / radii.LOWEST_SHARE  # so it starts at its floor
-            else:
-                whole = radii.first_radius(starts[leaf], scale, bounded, leaf in self._position_tables)
-                first = radius = self._share_of(min(whole, self._room.of(leaf)), leaf, pace)
-            leaf.state["radius"], leaf.state[FIRST_RADIUS] = radius, first
-
-    def _update_radii(self) -> None:
-        pace = self._pace
-        most_growth = multipliers.most_growth(pace)
-        for leaf, scale in self._scales().items():
-            state = leaf.state
-            if (k := state["step"]) and math.isfinite(scale.rms):
-                rms = self._share_of(scale.rms, leaf, pace)
-                most = min(self._room.of(leaf), most_growth * state["radius"])
-                state["radius"] = radii.next_radius(state["radius"], state[FIRST_RADIUS], rms, most, k, pace)
 
     def advance(self) -> None:
         group, active = self.group, self.active
@@ -310,10 +224,10 @@ class Player:
         if not active:
             return
         if new := self._new_leaves():
-            self._give_first_radii(new)
+            self._gauge.give_first_radii(new, self._pace, self._constrained)
         if self._follows_test:
             group["next_M"] = tuple(multipliers.noting_signs(self._pace, self._negatives))
-            self._update_radii()
+            self._gauge.update_radii(self._pace)
         pace, k, grad_share = self._pace, group["updates"] + 1, 1.0
         if pace.guarded and not self._fresh:  # a fresh step has looked ahead before its gradient's length is read
             grad_share, pace = bursts.cut(pace, sum(self._grad_squares), k)
