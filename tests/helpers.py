@@ -77,6 +77,13 @@ def push(opt, params, size, steps):
         opt.step(closure)
 
 
+def all_but_still(params, make=StochasticGMP, **options):
+    """Its steps count, but are too short to move the weights."""
+    opt = make(params, **options)
+    opt.param_groups[0]["lr"] = 1e-9
+    return opt
+
+
 def set_bounces(opt, count):
     saved = opt.state_dict()
     saved["param_groups"][0]["next_M"] = tuple(Pace(*saved["param_groups"][0]["next_M"])._replace(bounces=count))

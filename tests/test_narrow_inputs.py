@@ -7,7 +7,17 @@ import torch
 from torch import nn
 
 from examples.common.networks import mlp
-from tests.helpers import TRANSFORMER, assert_resumes_exactly, filled, leaf, push, radii, stochastic, tensors
+from tests.helpers import (
+    TRANSFORMER,
+    all_but_still,
+    assert_resumes_exactly,
+    filled,
+    leaf,
+    push,
+    radii,
+    stochastic,
+    tensors,
+)
 from torch_gmp import StochasticGMP, prox
 
 
@@ -31,12 +41,6 @@ def first_radii(params, make=StochasticGMP, **options):
     opt = make(params, **options)
     push(opt, params, 1, 1)
     return radii(opt, params)
-
-
-def all_but_still(params):
-    opt = StochasticGMP(params)
-    opt.param_groups[0]["lr"] = 1e-9
-    return opt
 
 
 @stochastic

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from tests.helpers import TRANSFORMER, assert_resumes_exactly, filled, push, radii, stochastic, tensors
+from tests.helpers import TRANSFORMER, all_but_still, assert_resumes_exactly, filled, push, radii, stochastic, tensors
 from torch_gmp import StochasticGMP, prox
 
 USUAL = 1 / math.sqrt(3 * 16)
@@ -17,9 +17,8 @@ def network(layers=3):
 
 
 def radius_after(edit, params, make=StochasticGMP, steps=260, **options):
-    """Of the first tensor, once `edit` has changed it. The steps are too short to move it."""
-    opt = make(params, **options)
-    opt.param_groups[0]["lr"] = 1e-9
+    """Of the first tensor, once `edit` has changed it."""
+    opt = all_but_still(params, make, **options)
     push(opt, params, 1, 2)
     edit(params[0].detach())
     push(opt, params, 1, steps)
@@ -73,8 +72,7 @@ def test_a_wide_layer_gets_its_share_of_both_limits():
 
 def test_an_outlier_does_not_cut_a_radius_that_has_grown():
     params = network()
-    opt = StochasticGMP(params)
-    opt.param_groups[0]["lr"] = 1e-9
+    opt = all_but_still(params)
     push(opt, params, 1, 2)
     params[0].detach().fill_(1.0)
     push(opt, params, 1, 130)

@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 from torch.multiprocessing import start_processes
 
-from tests.helpers import OPTIMIZERS, push, radii, train
+from tests.helpers import OPTIMIZERS, all_but_still, push, radii, train
 from torch_gmp import GMP, prox
 from torch_gmp._stochastic.rule import Pace
 
@@ -162,8 +162,7 @@ def weighs_outliers(make, _stack):
     mesh = init_device_mesh("cpu", (2,))
     shapes = (16, 16), (1, 16), (16, 16)
     params = [nn.Parameter(distribute_tensor(torch.full(shape, 0.2), mesh, [Shard(0)])) for shape in shapes]
-    opt = make(params)
-    opt.param_groups[0]["lr"] = 1e-9
+    opt = all_but_still(params, make)
     push(opt, params, 1, 2)
     for param, shape in zip(params, shapes, strict=True):
         grown = torch.zeros(shape)

@@ -73,7 +73,7 @@ class Gauge:
 
     def _free_radius(self, layer: Leaf, pace: Pace) -> float:
         """How far a hidden layer's radius may grow with the rms alone."""
-        return outliers.FREE_GROWTH * self._share_of(outliers.usual_scale(layer), layer, pace)
+        return outliers.FREE_GROWTH * self._share_of(radii.usual_scale(radii.fan_in(layer.param)), layer, pace)
 
     def _most_despite_outliers(self, layer: Leaf, pace: Pace) -> float:
         typical = self._share_of(self._typical_scales.get(layer, 0.0), layer, pace)

@@ -23,10 +23,6 @@ def hidden_layers(leaves: list[Leaf]) -> list[Leaf]:
     return [leaf for leaf in leaves if radii.is_layer(leaf.param)][:-1]
 
 
-def usual_scale(leaf: Leaf) -> float:
-    return radii.USUAL_ROW / math.sqrt(radii.fan_in(leaf.param))
-
-
 def probe(layers: list[Leaf], mailbox: Mailbox) -> dict[Leaf, float]:
     """When the mailbox delivers, the dict receives each layer's rms as its mean absolute weight implies it."""
     scales: dict[Leaf, float] = {}

@@ -73,9 +73,13 @@ def is_weight_norm_gain(param: Tensor, following: Tensor) -> bool:
     return same_rows and fan_in(param) == 1 < fan_in(following)
 
 
+def usual_scale(inputs: int) -> float:
+    return USUAL_ROW / math.sqrt(inputs)
+
+
 def share_above_usual(scale: float, share: float, inputs: int) -> float:
     """Weights below the usual scale must grow, and their steps are short already."""
-    return min(scale, share * max(scale, USUAL_ROW / math.sqrt(inputs)))
+    return min(scale, share * max(scale, usual_scale(inputs)))
 
 
 def share_of(scale: float, param: Tensor, pace: Pace, is_gain: bool) -> float:
