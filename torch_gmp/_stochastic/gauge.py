@@ -77,7 +77,8 @@ class Gauge:
 
     def _most_despite_outliers(self, layer: Leaf, pace: Pace) -> float:
         typical = self._share_of(self._typical_scales.get(layer, 0.0), layer, pace)
-        return max(float(layer.state["radius"]), self._free_radius(layer, pace), typical / 2)
+        grown = radii.growth_share(layer.state["step"], pace) * typical
+        return max(float(layer.state["radius"]), self._free_radius(layer, pace), grown)
 
     def update_radii(self, pace: Pace) -> None:
         most_growth = multipliers.most_growth(pace)

@@ -1,0 +1,110 @@
+"""Late in a run, a network's radii do not follow the drift that noise gives its weights."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+
+from tests.helpers import TRANSFORMER, all_but_still, assert_resumes_exactly, filled, push, radii, stochastic, tensors
+from torch_gmp import StochasticGMP, prox
+from torch_gmp._stochastic import radii as formulas
+
+START = 0.125
+LATE = 8000  # four times the steps for which a radius follows drift, so that half of the scale counts
+
+
+def network(layers=3):
+    return [filled((16, 16), START) for _ in range(layers)]
+
+
+def skip_to(opt, steps):
+    saved = opt.state_dict()
+    saved["param_groups"][0]["updates"] = steps
+    for state in saved["state"].values():
+        state["step"] = steps
+    opt.load_state_dict(saved)
+
+
+def radii_at(step, params, rms=4.0, make=StochasticGMP, **options):
+    """Once all weights have jumped to `rms` at that step."""
+    opt = all_but_still(params, make, **options)
+    push(opt, params, 1, 2)
+    skip_to(opt, step)
+    for param in params:
+        param.detach().fill_(rms)
+    push(opt, params, 1, 1)
+    return radii(opt, params)
+
+
+@stochastic
+@pytest.mark.parametrize(("step", "radius"), [(1984, 2.0), (LATE, 1.0), (4 * LATE, 0.5)])
+def test_the_part_of_the_rms_that_a_radius_grows_to_falls_like_the_root_of_the_step(make, step, radius):
+    *_, head, bias = radii_at(step, [*network(), filled((16,), START)], make=make)
+    assert [head, bias] == pytest.approx([radius, radius])
+
+
+def test_the_limit_from_the_mean_absolute_weight_falls_alike():
+    params = network()
+    opt = all_but_still(params)
+    push(opt, params, 1, 2)
+    params[0].detach().zero_()[:4] = 4.0
+    skip_to(opt, LATE - 32)
+    push(opt, params, 1, 33)
+    assert radii(opt, params)[0] == pytest.approx(math.sqrt(math.pi / 2) / 4)
+
+
+@pytest.mark.parametrize("others", [TRANSFORMER, [(4, 4, 3, 3)] * 2], ids=["transformer", "convolutional"])
+def test_it_holds_for_networks_that_share_weights(others):
+    assert radii_at(LATE, [*network(1), *tensors(*others)])[0] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize(
+    ("layers", "options"), [(2, {}), (3, {"prox": prox.Box(-99, 99)})], ids=["two layers", "constrained"]
+)
+def test_other_radii_still_grow_to_half_the_rms(layers, options):
+    assert radii_at(LATE, network(layers), **options) == pytest.approx([2.0] * layers)
+
+
+def test_a_radius_that_has_grown_is_not_cut():
+    params = network()
+    opt = all_but_still(params)
+    push(opt, params, 1, 2)
+    params[-1].detach().fill_(1.0)
+    push(opt, params, 1, 60)
+    skip_to(opt, 100 * LATE)
+    push(opt, params, 1, 8)
+    assert radii(opt, params)[-1] == pytest.approx(0.5)
+
+
+def test_weights_that_grow_like_the_root_of_the_step_leave_the_radius_level():
+    params = network()
+    opt = all_but_still(params)
+    push(opt, params, 1, 2)
+    for step in (2000, 4000, LATE, 100_000):
+        skip_to(opt, step)
+        params[-1].detach().fill_(math.sqrt(step / 2000))
+        push(opt, params, 1, 1)
+        assert radii(opt, params)[-1] == pytest.approx(0.5)
+
+
+def test_a_far_solution_is_still_reached_late_in_a_run():
+    torch.manual_seed(0)
+    params = network()
+    opt = StochasticGMP(params)
+    push(opt, params, 0, 2)
+    skip_to(opt, LATE)
+    for _ in range(1000):
+        for param in params:
+            param.grad = param.detach() - 100 + torch.randn_like(param)
+        opt.step()
+    assert [param.mean().item() for param in params] == pytest.approx([100] * 3, rel=0.05)
+
+
+def test_a_run_resumes_exactly():
+    def build(_original):
+        params = network()
+        return StochasticGMP(params), lambda: sum((param - 99).square().sum() for param in params)
+
+    with mock.patch.object(formulas, "FOLLOWS_DRIFT_UNTIL", 50):
+        assert_resumes_exactly(build, 127)
