@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import TRANSFORMER, all_but_still, assert_resumes_exactly, filled, push, radii, stochastic, tensors
 from torch_gmp import StochasticGMP, prox
-from torch_gmp._stochastic import radii as formulas
+from torch_gmp._stochastic import drift
 
 START = 0.125
 LATE = 8000  # four times the steps for which a radius follows drift, so that half of the scale counts
@@ -66,6 +66,32 @@ def test_other_radii_still_grow_to_half_the_rms(layers, options):
     assert radii_at(LATE, network(layers), **options) == pytest.approx([2.0] * layers)
 
 
+@pytest.mark.parametrize(
+    ("starts", "step", "radius"),
+    [
+        ([1 / 4] * 3, 15 * 2000, 2.0),
+        ([1 / 4] * 3, 16 * LATE, 1.0),
+        ([1 / 8, 1 / 4, 1 / 8], 16 * LATE, 1.0),
+        ([1 / 4, 1, 1 / 4], LATE, 1.0),
+        ([0.6] * 3, LATE, 1.0),
+    ],
+)
+def test_a_network_that_starts_small_throughout_follows_its_weights_for_longer(starts, step, radius):
+    params = [filled((16, 16), start / math.sqrt(3 * 16)) for start in starts]
+    assert radii_at(step, params)[-1] == pytest.approx(radius)
+
+
+def test_a_wide_networks_share_is_no_small_start():
+    params = [filled((400, 400), 1 / math.sqrt(3 * 400)) for _ in range(3)]
+    assert radii_at(LATE, params)[-1] == pytest.approx(math.sqrt(64 / 400))
+
+
+def test_a_group_of_biases_beside_the_layers_follows_the_rule():
+    bias = filled((16,), START)
+    params = [bias, *network()]
+    assert radii_at(LATE, params, make=lambda _: StochasticGMP([{"params": [bias]}, {"params": params[1:]}]))[0] == 1
+
+
 def test_a_radius_that_has_grown_is_not_cut():
     params = network()
     opt = all_but_still(params)
@@ -106,5 +132,5 @@ def test_a_run_resumes_exactly():
         params = network()
         return StochasticGMP(params), lambda: sum((param - 99).square().sum() for param in params)
 
-    with mock.patch.object(formulas, "FOLLOWS_DRIFT_UNTIL", 50):
+    with mock.patch.object(drift, "FOLLOWED_STEPS", 50):
         assert_resumes_exactly(build, 127)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import multipliers, narrow_inputs, networks, outliers, radii
+from torch_gmp._stochastic import drift, multipliers, narrow_inputs, networks, outliers, radii
 from torch_gmp._stochastic.room import Room
 from torch_gmp._stochastic.rule import Pace
 from torch_gmp._stochastic.units import Unit
@@ -71,22 +71,31 @@ class Gauge:
                 first = radius = self._share_of(min(whole, self._room.of(leaf)), leaf, pace)
             leaf.state["radius"], leaf.state[FIRST_RADIUS] = radius, first
 
+    def _usual_radius(self, layer: Leaf, pace: Pace) -> float:
+        return self._share_of(radii.usual_scale(radii.fan_in(layer.param)), layer, pace)
+
     def _free_radius(self, layer: Leaf, pace: Pace) -> float:
         """How far a hidden layer's radius may grow with the rms alone."""
-        return outliers.FREE_GROWTH * self._share_of(radii.usual_scale(radii.fan_in(layer.param)), layer, pace)
+        return outliers.FREE_GROWTH * self._usual_radius(layer, pace)
 
-    def _most_despite_outliers(self, layer: Leaf, pace: Pace) -> float:
-        typical = self._share_of(self._typical_scales.get(layer, 0.0), layer, pace)
-        grown = radii.growth_share(layer.state["step"], pace) * typical
-        return max(float(layer.state["radius"]), self._free_radius(layer, pace), grown)
+    def _steps_with_drift(self, pace: Pace) -> float:
+        if not pace.multilayer:
+            return math.inf
+        layers = (leaf for leaf in self._leaves if radii.is_layer(leaf.param))
+        return drift.followed_steps(layer.state[FIRST_RADIUS] / self._usual_radius(layer, pace) for layer in layers)
+
+    def _most_despite_outliers(self, layer: Leaf, pace: Pace, share: float) -> float:
+        typical = share * self._share_of(self._typical_scales.get(layer, 0.0), layer, pace)
+        return max(float(layer.state["radius"]), self._free_radius(layer, pace), typical / 2)
 
     def update_radii(self, pace: Pace) -> None:
-        most_growth = multipliers.most_growth(pace)
+        most_growth, followed = multipliers.most_growth(pace), self._steps_with_drift(pace)
         for leaf, scale in self.counted_scales(pace).items():
             state = leaf.state
             if (k := state["step"]) and math.isfinite(scale.rms):
                 radius, rms = state["radius"], self._share_of(scale.rms, leaf, pace)
-                most = min(self._room.of(leaf), most_growth * radius)
+                share = drift.share(k, followed)
+                most = min(self._room.of(leaf), most_growth * radius, share * rms / 2)
                 if rms / 2 > radius and pace.guarded_fully_connected and leaf in self._hidden_layers:
-                    most = min(most, self._most_despite_outliers(leaf, pace))
+                    most = min(most, self._most_despite_outliers(leaf, pace, share))
                 state["radius"] = radii.next_radius(radius, state[FIRST_RADIUS], rms, most, k, pace)

@@ -19,9 +19,6 @@ USUAL_ROW = 1 / math.sqrt(3)  # at torch's own start
 # Under a push that never relents, as on the multiplier of an unmet constraint, weights and radius feed each other.
 PACE = 30  # after k steps, a radius is at most (1 + k / 30)^2 times the first
 MOST_GROWTH = 1e4  # and never more than this many times, or a long run's gradients overflow
-# Noise alone inflates a network's weights like sqrt(k), as fast as it raises M. A radius that followed them would keep
-# the steps from ever shrinking.
-FOLLOWS_DRIFT_UNTIL = 2000  # steps
 FALL = 0.98  # after each tested step, so that an overshoot does not leave the steps long for good
 # Of a bias's or a normalisation gain's scale, in a convolutional network or a transformer. One entry moves a whole
 # channel, and a gain starts at 1, far above the weights.
@@ -171,14 +168,9 @@ def zeroed_vector_radius(starts: Collection[Scale]) -> float:
     return group_scale(layers).typical_rms if layers else VECTOR_SHARE * group_scale(starts).typical_rms
 
 
-def growth_share(k: int, pace: Pace) -> float:
-    """The part of a tensor's scale that its radius may grow to. Late in a run, it takes more than drift to raise it."""
-    return math.sqrt(min(1.0, FOLLOWS_DRIFT_UNTIL / k)) / 2 if pace.multilayer else 1 / 2
-
-
 def next_radius(radius: float, first: float, rms: float, most: float, k: int, pace: Pace) -> float:
     """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
     fallen = min(radius, max(FALL * radius, rms))
-    grown = min(growth_share(k, pace) * rms, most, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
+    grown = min(rms / 2, most, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
     floor = min(first, max(LOWEST_SHARE * first, rms)) if pace.deep_convolutional else first
     return max(floor, fallen, grown)
