@@ -84,6 +84,14 @@ def all_but_still(params, make=StochasticGMP, **options):
     return opt
 
 
+def skip_to(opt, steps):
+    saved = opt.state_dict()
+    saved["param_groups"][0]["updates"] = steps
+    for state in saved["state"].values():
+        state["step"] = steps
+    opt.load_state_dict(saved)
+
+
 def set_bounces(opt, count):
     saved = opt.state_dict()
     saved["param_groups"][0]["next_M"] = tuple(Pace(*saved["param_groups"][0]["next_M"])._replace(bounces=count))

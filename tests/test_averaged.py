@@ -4,7 +4,17 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import assert_identical, every_optimizer, leaf, push, regression, snapshot, stochastic, train
+from tests.helpers import (
+    assert_identical,
+    every_optimizer,
+    leaf,
+    push,
+    regression,
+    skip_to,
+    snapshot,
+    stochastic,
+    train,
+)
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic.rule import average_share
 
@@ -83,9 +93,7 @@ def test_late_in_a_long_run_a_float32_average_still_follows_a_small_move(options
     start, steps, move = 100_000, 1500, 5e-4
     opt = StochasticGMP([x := leaf(torch.full((3,), 1.5))], **options)
     push(opt, [x], 0, 2)
-    saved = opt.state_dict()
-    saved["state"][0]["step"] = start
-    opt.load_state_dict(saved)
+    skip_to(opt, start)
     with torch.no_grad():
         x += move
     push(opt, [x], 0, steps)
@@ -97,9 +105,7 @@ def test_late_in_a_long_run_a_float32_average_still_follows_a_small_move(options
 def test_a_late_step_that_does_not_count_leaves_the_average_unwritten(make):
     opt = make([x := leaf(torch.ones(3))])
     push(opt, [x], 1, 2)
-    saved = opt.state_dict()
-    saved["state"][0]["step"] = 100_000
-    opt.load_state_dict(saved)
+    skip_to(opt, 100_000)
     push(opt, [x], 1, 1)
     for k in range(100_002, 100_050):
         version = opt.state[x]["average"]._version

@@ -6,7 +6,17 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.helpers import TRANSFORMER, all_but_still, assert_resumes_exactly, filled, push, radii, stochastic, tensors
+from tests.helpers import (
+    TRANSFORMER,
+    all_but_still,
+    assert_resumes_exactly,
+    filled,
+    push,
+    radii,
+    skip_to,
+    stochastic,
+    tensors,
+)
 from torch_gmp import StochasticGMP, prox
 from torch_gmp._stochastic import drift
 
@@ -16,14 +26,6 @@ LATE = 8000  # four times the steps for which a radius follows drift, so that ha
 
 def network(layers=3):
     return [filled((16, 16), START) for _ in range(layers)]
-
-
-def skip_to(opt, steps):
-    saved = opt.state_dict()
-    saved["param_groups"][0]["updates"] = steps
-    for state in saved["state"].values():
-        state["step"] = steps
-    opt.load_state_dict(saved)
 
 
 def radii_at(step, params, rms=4.0, make=StochasticGMP, **options):

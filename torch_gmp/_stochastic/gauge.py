@@ -95,7 +95,7 @@ class Gauge:
             if (k := state["step"]) and math.isfinite(scale.rms):
                 radius, rms = state["radius"], self._share_of(scale.rms, leaf, pace)
                 share = drift.share(k, followed)
-                most = min(self._room.of(leaf), most_growth * radius, share * rms / 2)
-                if rms / 2 > radius and pace.guarded_fully_connected and leaf in self._hidden_layers:
-                    most = min(most, self._most_despite_outliers(leaf, pace, share))
-                state["radius"] = radii.next_radius(radius, state[FIRST_RADIUS], rms, most, k, pace)
+                target = min(share * rms / 2, self._room.of(leaf), most_growth * radius)
+                if target > radius and pace.guarded_fully_connected and leaf in self._hidden_layers:
+                    target = min(target, self._most_despite_outliers(leaf, pace, share))
+                state["radius"] = radii.next_radius(radius, state[FIRST_RADIUS], rms, target, k, pace)

@@ -168,9 +168,9 @@ def zeroed_vector_radius(starts: Collection[Scale]) -> float:
     return group_scale(layers).typical_rms if layers else VECTOR_SHARE * group_scale(starts).typical_rms
 
 
-def next_radius(radius: float, first: float, rms: float, most: float, k: int, pace: Pace) -> float:
-    """Follow the weights' scale. Without growth, a start near zero would never get anywhere."""
+def next_radius(radius: float, first: float, rms: float, target: float, k: int, pace: Pace) -> float:
+    """Fall with the weights' scale, and grow to `target`. Without growth, a start near zero would get nowhere."""
     fallen = min(radius, max(FALL * radius, rms))
-    grown = min(rms / 2, most, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
+    grown = min(target, first * min((1 + k / PACE) ** 2, MOST_GROWTH))
     floor = min(first, max(LOWEST_SHARE * first, rms)) if pace.deep_convolutional else first
     return max(floor, fallen, grown)
