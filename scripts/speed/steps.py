@@ -1,5 +1,6 @@
 """The time and memory of an optimizer's step."""
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import cycle
 
@@ -10,9 +11,12 @@ from torch import Tensor
 from scripts.speed import loops
 from scripts.speed.rows import Row, take_turns
 from torch_gmp import GMP, StochasticGMP, prox
+from torch_gmp._stochastic import outliers, rule
 
 SHAPES = {"200 tensors of 64x64": (200, 64), "20 tensors of 700x700": (20, 700)}
 CLIP = 0.01
+# Steps in which the rule does all its periodic work. A median over shorter rounds would leave some of it out.
+PERIOD = math.lcm(rule.TEST_EVERY, outliers.MEASURE_EVERY)
 
 
 def parameters(count: int, side: int) -> list[Tensor]:
@@ -88,14 +92,13 @@ def measure(quick: bool) -> Iterator[Row]:
             ours = StochasticGMP(parameters(*shape), fused=fused)
             theirs = torch.optim.Adam(parameters(*shape), fused=fused or None)
             labels = ("`StochasticGMP(fused=True)`", "`Adam(fused=True)`") if fused else ("`StochasticGMP`", "`Adam`")
-            # A multiple of 4 steps, because every fourth runs test (13).
-            mine, peer = take_turns(ours.step, theirs.step, rounds=rounds, repeats=8)
+            mine, peer = take_turns(ours.step, theirs.step, rounds=rounds, repeats=PERIOD)
             yield Row(f"{labels[0]} step, {name}", labels[1], mine, peer, "ms")
-            mine, peer = take_turns(_bouncing_step(ours), _bouncing_step(theirs), rounds=rounds, repeats=8)
+            mine, peer = take_turns(_bouncing_step(ours), _bouncing_step(theirs), rounds=rounds, repeats=PERIOD)
             yield Row("The same, with a gradient that reverses", labels[1], mine, peer, "ms")
             mine, peer = take_turns(_gmp_step(*shape, fused), _extra_adam_step(*shape), rounds=rounds, repeats=4)
             label = "`GMP(fused=True)`" if fused else "`GMP`"
             yield Row(f"{label} step of two trials, {name}", "`ExtraAdam`, both halves", mine, peer, "ms")
-        mine, peer = take_turns(*_clipped_steps(*shape), rounds=rounds, repeats=8)
+        mine, peer = take_turns(*_clipped_steps(*shape), rounds=rounds, repeats=PERIOD)
         yield Row(f"`StochasticGMP` step under a `Box`, {name}", "`Adam` and a clamp", mine, peer, "ms")
     yield from loops.measure(quick)

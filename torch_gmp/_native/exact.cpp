@@ -16,7 +16,7 @@ extern "C" C10_EXPORT void first_trial(const Call* call) {
     const Vec decay(call->numbers[DECAY]), step(-call->numbers[STEP]);
     Real *const z = call->state[Z] + piece.start, *const at_z = call->state[AT_Z] + piece.start;
     Vec square(0);
-    for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
+    for_each_vector_in_streams(piece.size, [&](int64_t i, auto lanes) {
       const Vec weights = load(piece.weights + i, lanes), grad = gradient(piece.grad, weights, decay, i, lanes);
       square = fmadd(grad, grad, square);
       overwrite(z + i, weights, lanes);
@@ -33,7 +33,7 @@ static void move_along_at_z(const Call* call, bool from_z) {
     const Vec step(-call->numbers[STEP]);
     const Real* const origin = from_z ? call->state[Z] + piece.start : piece.weights;
     const Real* const at_z = call->state[AT_Z] + piece.start;
-    for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
+    for_each_vector_in_streams(piece.size, [&](int64_t i, auto lanes) {
       overwrite(piece.weights + i, fmadd(step, load(at_z + i, lanes), load(origin + i, lanes)), lanes);
     });
     return std::array<Real, 0>{};
@@ -51,7 +51,7 @@ extern "C" C10_EXPORT void measure_trial(const Call* call) {
     const Vec decay(call->numbers[DECAY]);
     const Real* const at_z = call->state[AT_Z] + piece.start;
     Vec cross(0), square(0);
-    for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
+    for_each_vector_in_streams(piece.size, [&](int64_t i, auto lanes) {
       const Vec grad = gradient(piece.grad, decays ? load(piece.weights + i, lanes) : Vec(0), decay, i, lanes);
       cross = fmadd(grad, load(at_z + i, lanes), cross);
       square = fmadd(grad, grad, square);
@@ -67,7 +67,7 @@ extern "C" C10_EXPORT void commit_trial(const Call* call) {
     const bool restarts = call->numbers[AVERAGE_SHARE] == 1;  // then the old average must leave no rounding error
     const Real* const z = call->state[Z] + piece.start;
     Real* const averages = call->state[AVERAGE] ? call->state[AVERAGE] + piece.start : nullptr;
-    for_each_vector(0, piece.size, [&](int64_t i, auto lanes) {
+    for_each_vector_in_streams(piece.size, [&](int64_t i, auto lanes) {
       const Vec w = load(piece.weights + i, lanes), grad = gradient(piece.grad, w, decay, i, lanes);
       if (averages) {
         const Vec average = restarts ? w : load(averages + i, lanes);

@@ -42,6 +42,8 @@ struct Piece {
 constexpr int64_t SHORTEST_PIECE = 1 << 14, LONGEST_PIECE = 1 << 16, ENOUGH_PIECES = 128;
 // Bytes. On a Zen 4, anything from 256 to 512 is about a tenth faster than 1,024 or no prefetching.
 constexpr uintptr_t PREFETCH_DISTANCE = 384;
+// On a Zen 3, one buffer streams in at two thirds of the speed of three. An even count can crowd the cache's sets.
+constexpr int64_t STREAMS = 3;
 
 // A pass that only reads goes backwards, and so ends where the pass that writes begins, with that part in cache.
 enum Pass { WRITES, READS, READS_EACH_TENSOR };  // the last keeps each tensor's sums apart
@@ -75,13 +77,23 @@ static void for_each_piece(const Call& call, Pass pass, Work work) {
   }
 }
 
+using AllLanes = std::integral_constant<int64_t, Vec::size()>;
+
 // Calls body(offset, lanes) for each vector's worth of entries.
 template <typename Body>
 static C10_ALWAYS_INLINE void for_each_vector(int64_t begin, int64_t end, Body body) {
-  for (; begin + Vec::size() <= end; begin += Vec::size()) {
-    body(begin, std::integral_constant<int64_t, Vec::size()>());
-  }
+  for (; begin + Vec::size() <= end; begin += Vec::size()) body(begin, AllLanes());
   if (begin < end) body(begin, end - begin);
+}
+
+// The same from 0 to `size`, in several parts at once, for a pass with too few buffers to keep the memory busy.
+template <typename Body>
+static C10_ALWAYS_INLINE void for_each_vector_in_streams(int64_t size, Body body) {
+  const int64_t part = size / (STREAMS * Vec::size()) * Vec::size();
+  for (int64_t at = 0; at < part; at += Vec::size()) {
+    for (int64_t stream = 0; stream < STREAMS; ++stream) body(stream * part + at, AllLanes());
+  }
+  for_each_vector(STREAMS * part, size, body);
 }
 
 // The processor's own prefetching does not keep up with so many buffers.

@@ -12,7 +12,7 @@ using Test = std::array<Real, 5>;  // a rule.Test
 
 static std::array<Real, 1> square(const Real* values, int64_t size) {
   Vec sum(0), other(0);  // two sums, so that an addition need not wait for the last
-  for_each_vector(0, size, [&](int64_t i, auto lanes) {
+  for_each_vector_in_streams(size, [&](int64_t i, auto lanes) {
     const Vec value = load(values + i, lanes);
     sum = std::exchange(other, fmadd(value, value, sum));
   });
