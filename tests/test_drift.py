@@ -129,6 +129,22 @@ def test_a_far_solution_is_still_reached_late_in_a_run():
     assert [param.mean().item() for param in params] == pytest.approx([100] * 3, rel=0.05)
 
 
+@pytest.mark.parametrize(("idle_grad", "radius"), [(lambda _: None, 2.0), (torch.zeros_like, 1.0)], ids=["None", "0"])
+def test_steps_with_a_zero_gradient_count_and_those_with_none_do_not(idle_grad, radius):
+    params = network()
+    opt = all_but_still(params)
+    with mock.patch.object(drift, "FOLLOWED_STEPS", 100):
+        push(opt, params, 1, 96)
+        for param in params:
+            param.grad = idle_grad(param)
+        for _ in range(304):
+            opt.step()
+        for param in params:
+            param.detach().fill_(4.0)
+        push(opt, params, 1, 1)
+    assert radii(opt, params)[-1] == pytest.approx(radius)
+
+
 def test_a_run_resumes_exactly():
     def build(_original):
         params = network()
