@@ -11,7 +11,7 @@ from scripts.neural.tasks import Suite
 from scripts.neural.training import Run, measure
 from scripts.store import Record, Store
 
-RULE = 29  # raise it when StochasticGMP's rule changes, so that runs of an earlier rule are not reused
+RULE = 30  # raise it when StochasticGMP's rule changes, so that runs of an earlier rule are not reused
 WITH_DECAY = "StochasticGMP+decay"  # still untuned, but told the length of the run
 # These two show whether the players' balance needs tuning.
 SLOW_CRITIC = "StochasticGMP+slow-critic"

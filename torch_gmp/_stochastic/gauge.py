@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_gmp._checkpoint import FIRST_RADIUS
 from torch_gmp._leaf import Leaf
 from torch_gmp._sharding import Mailbox
-from torch_gmp._stochastic import drift, multipliers, narrow_inputs, networks, outliers, radii
+from torch_gmp._stochastic import drift, multipliers, narrow_inputs, networks, normalised, outliers, radii
 from torch_gmp._stochastic.room import Room
 from torch_gmp._stochastic.rule import Pace
 from torch_gmp._stochastic.units import Unit
@@ -21,7 +21,10 @@ class Gauge:
 
     def __init__(self, leaves: list[Leaf], mailbox: Mailbox) -> None:
         self._leaves, self._mailbox = leaves, mailbox
-        self._gains = {leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)}
+        self._weight_norm_gains = {
+            leaf for leaf, after in pairwise(leaves) if radii.is_weight_norm_gain(leaf.param, after.param)
+        }
+        self._gains_before = normalised.gains_before(leaves)
         self._narrow_layer = narrow_inputs.find(leaves)
         self._hidden_layers = dict.fromkeys(outliers.hidden_layers(leaves))  # in order, which the ranks must share
         self._rms: dict[Leaf, float] = {}
@@ -57,7 +60,7 @@ class Gauge:
     def _share_of(self, scale: float, leaf: Leaf, pace: Pace) -> float:
         if pace.narrow_input and (layer := self._narrow_layer) and leaf in (layer.weight, layer.bias):
             return layer.share_of(scale)
-        return radii.share_of(scale, leaf.param, pace, leaf in self._gains)
+        return radii.share_of(scale, leaf.param, pace, leaf in self._weight_norm_gains)
 
     def give_first_radii(self, leaves: list[Leaf], pace: Pace, constrained: bool) -> None:
         starts = self.counted_scales(pace)
@@ -84,6 +87,11 @@ class Gauge:
         layers = (leaf for leaf in self._leaves if radii.is_layer(leaf.param))
         return drift.followed_steps(layer.state[FIRST_RADIUS] / self._usual_radius(layer, pace) for layer in layers)
 
+    def _share_after_gain(self, leaf: Leaf, pace: Pace) -> float:
+        if pace.shallow_convolutional and (gain := self._gains_before.get(leaf)):
+            return normalised.share(self._rms[gain], gain.state[FIRST_RADIUS])
+        return 1.0
+
     def _most_despite_outliers(self, layer: Leaf, pace: Pace, share: float) -> float:
         typical = share * self._share_of(self._typical_scales.get(layer, 0.0), layer, pace)
         return max(float(layer.state["radius"]), self._free_radius(layer, pace), typical / 2)
@@ -94,7 +102,7 @@ class Gauge:
             state = leaf.state
             if (k := state["step"]) and math.isfinite(scale.rms):
                 radius, rms = state["radius"], self._share_of(scale.rms, leaf, pace)
-                share = drift.share(k, followed)
+                share = drift.share(k, followed) * self._share_after_gain(leaf, pace)
                 target = min(share * rms / 2, self._room.of(leaf), most_growth * radius)
                 if target > radius and pace.guarded_fully_connected and leaf in self._hidden_layers:
                     target = min(target, self._most_despite_outliers(leaf, pace, share))

@@ -105,6 +105,10 @@ class Pace(NamedTuple):
         return self.guarded and not self.shares_weights
 
     @property
+    def shallow_convolutional(self) -> bool:
+        return self.shares_weights and not (self.deep_convolutional or self.guarded)  # a transformer is guarded
+
+    @property
     def memory(self) -> Memory:
         if self.forgetting:
             return SHORTEST_MEMORY
